@@ -1,0 +1,1 @@
+"""Agents: each is one server that follows its timetable and owns its two links."""

@@ -1,0 +1,1 @@
+"""The `coflow` command."""

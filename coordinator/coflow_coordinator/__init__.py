@@ -1,0 +1,1 @@
+"""The coordinator: keeps the flow list, plans, and pushes timetables to agents."""

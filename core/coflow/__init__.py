@@ -1,0 +1,1 @@
+"""Coflow scheduling: workloads, the ordering LP, policies and an exact simulator."""

@@ -1,0 +1,1 @@
+"""The emulator: starts a testbed and replays a workload on it."""
