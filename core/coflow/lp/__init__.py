@@ -1,0 +1,6 @@
+"""The ordering LP of the paper's section IV: a lower bound for every schedule, and an order of coflows."""
+
+from coflow.lp.solution import Solution
+from coflow.lp.solver import solve, solve_workload
+
+__all__ = ["Solution", "solve", "solve_workload"]

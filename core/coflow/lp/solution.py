@@ -1,0 +1,30 @@
+"""What a solver of the ordering LP returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from coflow.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """A feasible point of the LP, and proof of how far it is from the optimum.
+
+    `completion_s` is the paper's f~ and `objective_s` its weighted sum. The LP's optimum, and so the total
+    weighted completion time of every schedule, is at least `lower_bound_s`. `order` lists the coflows by f~
+    (equation 8). `timed_out` says that the time limit struck before the gap that was asked for was reached.
+    """
+
+    completion_s: Floats
+    objective_s: float
+    lower_bound_s: float
+    order: Ints
+    timed_out: bool = False
+
+    @property
+    def gap(self) -> float:
+        """The objective is at most 1 + gap times the optimum."""
+        if self.objective_s <= self.lower_bound_s:
+            return 0.0
+        return self.objective_s / self.lower_bound_s - 1
