@@ -1,0 +1,55 @@
+"""Reading traces. A format is one module with `recognises` and `read`, and one line in `FORMATS`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import Protocol
+
+from coflow.formats import benchmark
+from coflow.formats.source import Source
+from coflow.workload import Workload
+
+__all__ = ["Trace", "read_trace", "read_workload"]
+
+
+class Format(Protocol):
+    """What a format's module holds."""
+
+    LAYOUT: str
+
+    def recognises(self, source: Source) -> bool:
+        """Whether the file's first lines look like this format, even if it has mistakes."""
+
+    def read(self, source: Source) -> Workload:
+        """The workload, or an InputError that names the line."""
+
+
+FORMATS: dict[str, Format] = {
+    "coflow-benchmark": benchmark,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """A workload and where it came from. `sha256` is of the file's bytes."""
+
+    workload: Workload
+    path: str
+    format: str
+    sha256: str
+
+
+def read_trace(path: str | PathLike[str]) -> Trace:
+    """Read a file in whichever format its content shows."""
+    source = Source.open(path)
+    for name, reader in FORMATS.items():
+        if reader.recognises(source):
+            return Trace(reader.read(source), source.path, name, source.sha256)
+    known = "; or ".join(f"{name}: {reader.LAYOUT}" for name, reader in FORMATS.items())
+    raise next(source.lines()).error(f"this is not a known trace format. Write it as {known}")
+
+
+def read_workload(path: str | PathLike[str]) -> Workload:
+    """The workload in a trace file."""
+    return read_trace(path).workload

@@ -1,0 +1,123 @@
+"""From a file's bytes to numbered lines and checked numbers: what all formats share."""
+
+from __future__ import annotations
+
+import codecs
+import hashlib
+import math
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from coflow.errors import InputError
+from coflow.formats import limits
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
+_LINE = re.compile(r"^.*$", re.MULTILINE)
+# A '#' inside a word is data: some formats use it as a separator.
+_COMMENT = re.compile(r"(?<!\S)#")
+
+
+@dataclass(frozen=True, slots=True)
+class Line:
+    """One line that holds data, without its comment or outer spaces."""
+
+    path: str
+    number: int
+    text: str
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.path}, line {self.number}: {message}")
+
+    def whole(self, word: str, what: str, least: int, most: int) -> int:
+        """`word` as a whole number from `least` to `most`."""
+        digits = word.removeprefix("-")
+        if not (digits.isascii() and digits.isdigit()):
+            raise self.error(f"{what} is {quoted(word)}: write a whole number, {least:,} to {most:,}")
+        if len(digits) > 30 or not least <= int(word) <= most:
+            raise self.error(f"{what} is {quoted(word)}, which is out of range: use {least:,} to {most:,}")
+        return int(word)
+
+    def amount(self, word: str, what: str) -> float:
+        """`word` as a size, time or weight."""
+        try:
+            value = float(word) if word.isascii() and "_" not in word else math.nan
+        except ValueError:
+            value = math.nan
+        if not 0 <= value <= limits.MAX_AMOUNT:
+            raise self.error(
+                f"{what} is {quoted(word)}: write a finite number from 0 to {limits.MAX_AMOUNT:g}, "
+                "such as 12.5"
+            )
+        return abs(value)  # "-0" is 0
+
+
+@dataclass(frozen=True)
+class Source:
+    """A decoded trace file that has at least one line of data."""
+
+    path: str
+    sha256: str
+    text: str
+
+    @staticmethod
+    def open(path: str | os.PathLike[str]) -> Source:
+        name = os.fspath(path)
+        data = _read(name)
+        source = Source(name, hashlib.sha256(data).hexdigest(), _decode(name, data))
+        if next(source.lines(), None) is None:
+            raise InputError(f"{name} is empty, or has only comments: give a trace with at least one coflow")
+        return source
+
+    def lines(self) -> Iterator[Line]:
+        """The lines that hold data, numbered as an editor does."""
+        for number, match in enumerate(_LINE.finditer(self.text), 1):
+            text = match[0]
+            if "#" in text:
+                text = _COMMENT.split(text, maxsplit=1)[0]
+            if text := text.strip():
+                line = Line(self.path, number, text)
+                # Bytes in another code page do no harm in a comment, so only data is held to UTF-8.
+                if "\ufffd" in text:
+                    raise line.error("this is not valid text: save the file as UTF-8")
+                yield line
+
+
+def quoted(word: str) -> str:
+    """A piece of the file, short and safe to print."""
+    return repr(word if len(word) <= 40 else word[:40] + "...")
+
+
+def _read(path: str) -> bytes:
+    most = limits.MAX_FILE_BYTES
+    try:
+        with open(path, "rb") as file:
+            # A pipe states no size, so the read is bounded too.
+            if os.fstat(file.fileno()).st_size <= most and len(data := file.read(most + 1)) <= most:
+                return data
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist: check the path") from None
+    except IsADirectoryError:
+        raise InputError(f"{path} is a folder: name a trace file in it") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}): check the path and its rights") from None
+    raise InputError(f"{path} is over the limit of {most / 2**20:g} MB for a trace: split it")
+
+
+def _decode(path: str, data: bytes) -> str:
+    if data.startswith(b"\x1f\x8b"):
+        raise InputError(f"{path} is compressed: unpack it with gunzip first")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    if control := _CONTROL.search(text):
+        line = Line(path, text.count("\n", 0, control.start()) + 1, "")
+        raise line.error(f"this is binary data ({control[0]!r}), not a trace: give a text file, in UTF-8")
+    return text
