@@ -1,0 +1,115 @@
+"""Seeded synthetic workloads of shuffles, in which every mapper sends to every reducer."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coflow.arrays import Floats
+from coflow.errors import InputError
+from coflow.formats import limits
+from coflow.workload import DEFAULT_LINK_MB_PER_S, MAX_PORTS, Workload
+
+
+@dataclass(frozen=True)
+class _Range:
+    """A distribution that is uniform in the logarithm when `skew` is 1, and leans low when it is more."""
+
+    low: float
+    high: float
+    skew: float = 1.0
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        # One draw from each slice of the distribution: with tails this heavy, independent draws would
+        # make one seed's workload many times the size of another's.
+        quantile = (rng.permutation(count) + rng.random(count)) / max(count, 1)
+        return self.low * np.power(self.high / self.low, quantile**self.skew)
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """A class of coflows: its share of them all, its flows per coflow and its typical flow."""
+
+    share: float
+    width: _Range
+    flow_mb: _Range
+
+
+# Varys's four classes. Short: every flow is under 5 MB. Narrow: at most 50 flows.
+_FACEBOOK = (
+    _Kind(0.59, _Range(1, 50, 1.4), _Range(0.8, 3.9, 4)),  # short, narrow
+    _Kind(0.17, _Range(1, 50, 0.8), _Range(6.3, 150, 2)),  # long, narrow
+    _Kind(0.11, _Range(64, 21_000, 1), _Range(0.8, 3.9, 2)),  # short, wide
+    _Kind(0.13, _Range(64, 21_000, 0.35), _Range(6.3, 400, 1.6)),  # long, wide
+)
+# A reducer's flows are within this fraction of the typical flow, which keeps each class on its side of 5 MB.
+_REDUCER_SPREAD = 0.2
+
+# The real trace's few giants would leave a short demo with nothing to decide, so its tail is lighter.
+_DEMO = (
+    _Kind(0.4, _Range(1, 12), _Range(20, 150)),
+    _Kind(0.4, _Range(12, 60), _Range(20, 100)),
+    _Kind(0.2, _Range(60, 200), _Range(30, 100)),
+)
+_DEMO_LAST_FINISH_S = 145.0
+
+
+def facebook_like(*, ports: int, coflows: int, load: float, seed: int) -> Workload:
+    """Coflows with the Facebook trace's mix of widths and sizes, on links of 128 MB/s.
+
+    Arrivals are random, from 0 until the time at which the megabytes offered are `load` times what all the
+    sending links could have carried. Widths are cut to what the fabric can hold.
+    """
+    return _shuffles(_FACEBOOK, ports, coflows, load, seed)
+
+
+def demo_workload(seed: int = 0) -> Workload:
+    """60 coflows that contend for 20 ports, and take about 150 s under any work-conserving policy."""
+    workload = _shuffles(_DEMO, ports=20, coflows=60, load=1.0, seed=seed)
+    # No schedule ends before a release plus the work that one link is given from then on.
+    loads = workload.loads()
+    load_s = np.zeros((workload.coflows, loads.links))
+    load_s[np.repeat(np.arange(workload.coflows), np.diff(loads.start)), loads.link] = loads.load_s
+    later_s = load_s[::-1].cumsum(axis=0)[::-1].max(axis=1)
+    scale = _DEMO_LAST_FINISH_S / (workload.release_s + later_s).max()
+    return replace(workload, size_mb=workload.size_mb * scale).with_arrival_scale(scale)
+
+
+def _shuffles(kinds: tuple[_Kind, ...], ports: int, coflows: int, load: float, seed: int) -> Workload:
+    for name, count, most in ("ports", ports, MAX_PORTS), ("coflows", coflows, limits.MAX_COFLOWS):
+        if not 1 <= count <= most:
+            raise InputError(f"the number of {name} must be 1 to {most:,}, not {count:,}")
+    if not (math.isfinite(load) and load > 0):
+        raise InputError(f"the load must be a finite number above 0, not {load}")
+    if seed < 0:
+        raise InputError(f"the seed must be 0 or more, not {seed}")
+    rng = np.random.default_rng(seed)
+    share = np.array([kind.share for kind in kinds])
+    counts = np.diff(np.rint(np.cumsum(share) * coflows).astype(int), prepend=0)
+    drawn = [(kind.width.draw(rng, n), kind.flow_mb.draw(rng, n)) for kind, n in zip(kinds, counts, strict=True)]
+    width, flow_mb = rng.permutation(np.hstack(drawn), axis=1)
+
+    width = np.minimum(np.rint(width), ports**2)
+    square = np.sqrt(width) * rng.lognormal(0, 0.5, coflows)
+    mappers = np.clip(np.rint(square), np.ceil(width / ports), np.minimum(width, ports)).astype(np.int64)
+    reducers = (width // mappers).astype(np.int64)
+    if (mappers * reducers).sum() > limits.MAX_FLOWS:
+        raise InputError(f"{coflows:,} coflows would be over {limits.MAX_FLOWS:,} flows: ask for fewer")
+    src, dst, size_mb = [], [], []
+    for m, r, typical_mb in zip(mappers, reducers, flow_mb, strict=True):
+        src.append(np.repeat(np.sort(rng.choice(ports, m, replace=False)), r))
+        dst.append(np.tile(np.sort(rng.choice(ports, r, replace=False)), m))
+        size_mb.append(np.tile(typical_mb * rng.uniform(1 - _REDUCER_SPREAD, 1 + _REDUCER_SPREAD, r), m))
+
+    span_s = sum(sizes.sum() for sizes in size_mb) / (load * ports * DEFAULT_LINK_MB_PER_S)
+    arrival = np.concatenate([[0], np.cumsum(rng.exponential(size=coflows - 1))])
+    return Workload.build(
+        ports=ports,
+        coflow=np.repeat(np.arange(coflows), mappers * reducers),
+        src=np.concatenate(src),
+        dst=np.concatenate(dst),
+        size_mb=np.concatenate(size_mb),
+        release_s=arrival * span_s / (arrival[-1] or 1),
+    )
