@@ -41,8 +41,8 @@ class _Kind:
 _FACEBOOK = (
     _Kind(0.59, _Range(1, 50, 1.4), _Range(0.8, 3.9, 4)),  # short, narrow
     _Kind(0.17, _Range(1, 50, 0.8), _Range(6.3, 150, 2)),  # long, narrow
-    _Kind(0.11, _Range(64, 21_000, 1), _Range(0.8, 3.9, 2)),  # short, wide
-    _Kind(0.13, _Range(64, 21_000, 0.35), _Range(6.3, 400, 1.6)),  # long, wide
+    _Kind(0.11, _Range(64, 21_000, 1.3), _Range(0.8, 3.9, 3)),  # short, wide
+    _Kind(0.13, _Range(64, 21_000, 0.4), _Range(6.3, 400, 1.7)),  # long, wide
 )
 # A reducer's flows are within this fraction of the typical flow, which keeps each class on its side of 5 MB.
 _REDUCER_SPREAD = 0.2
@@ -88,7 +88,9 @@ def _shuffles(kinds: tuple[_Kind, ...], ports: int, coflows: int, load: float, s
     rng = np.random.default_rng(seed)
     share = np.array([kind.share for kind in kinds])
     counts = np.diff(np.rint(np.cumsum(share) * coflows).astype(int), prepend=0)
-    drawn = [(kind.width.draw(rng, n), kind.flow_mb.draw(rng, n)) for kind, n in zip(kinds, counts, strict=True)]
+    drawn = [
+        (kind.width.draw(rng, n), kind.flow_mb.draw(rng, n)) for kind, n in zip(kinds, counts, strict=True)
+    ]
     width, flow_mb = rng.permutation(np.hstack(drawn), axis=1)
 
     width = np.minimum(np.rint(width), ports**2)

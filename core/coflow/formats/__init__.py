@@ -32,12 +32,12 @@ FORMATS: dict[str, Format] = {
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """A workload and where it came from. `sha256` is of the file's bytes."""
+    """A workload and where it came from. `sha256` is of the file's bytes; a generated one has no file."""
 
     workload: Workload
-    path: str
     format: str
-    sha256: str
+    path: str | None = None
+    sha256: str | None = None
 
 
 def read_trace(path: str | PathLike[str]) -> Trace:
@@ -45,7 +45,7 @@ def read_trace(path: str | PathLike[str]) -> Trace:
     source = Source.open(path)
     for name, reader in FORMATS.items():
         if reader.recognises(source):
-            return Trace(reader.read(source), source.path, name, source.sha256)
+            return Trace(reader.read(source), name, source.path, source.sha256)
     known = "; or ".join(f"{name}: {reader.LAYOUT}" for name, reader in FORMATS.items())
     raise next(source.lines()).error(f"this is not a known trace format. Write it as {known}")
 
