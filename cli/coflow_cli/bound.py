@@ -1,0 +1,55 @@
+"""`coflow bound`."""
+
+from typing import Annotated
+
+import typer
+
+from coflow_cli import options
+from coflow_cli.interrupt import stop_at_once
+from coflow_cli.report import amount, show
+
+TimeLimit = Annotated[
+    float | None,
+    typer.Option(
+        "--time-limit",
+        metavar="SECONDS",
+        callback=options.within(0, 1e9),
+        help="Stop after about this long, with the best bound so far and its gap.",
+    ),
+]
+
+
+def bound(
+    path: options.TracePath,
+    gap: options.Gap = 0.0,
+    time_limit: TimeLimit = None,
+    arrival_scale: options.ArrivalScale = 1.0,
+    min_flows: options.MinFlows = 1,
+    link_rate: options.LinkRate = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Prove a lower bound on every schedule's total weighted completion time."""
+    trace = options.load(
+        path, arrival_scale=arrival_scale, min_flows=min_flows, link_rate=link_rate, seed=seed
+    )
+
+    from coflow.lp import solve_workload
+
+    with stop_at_once():
+        solution = solve_workload(trace.workload, gap=gap, time_limit_s=time_limit)
+    values = {
+        "lower_bound_s": solution.lower_bound_s,
+        "objective_s": solution.objective_s,
+        "gap": solution.gap,
+        "timed_out": solution.timed_out,
+        "coflows": trace.workload.coflows,
+    }
+    rows = [
+        ("Lower bound", amount(solution.lower_bound_s, "s")),
+        ("Best LP solution", amount(solution.objective_s, "s")),
+        ("Gap", f"{solution.gap:.4%}" + (" (stopped by the time limit)" if solution.timed_out else "")),
+    ]
+    show(
+        values, f"Total weighted completion time of {trace.workload.coflows:,} coflows", rows, as_json=as_json
+    )

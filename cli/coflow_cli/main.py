@@ -1,0 +1,52 @@
+"""The `coflow` command. Commands import the heavy libraries only when they run, so that help is instant."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from coflow.errors import CoflowError, InputError
+from coflow_cli.bound import bound
+from coflow_cli.inspect import inspect
+from coflow_cli.simulate import simulate
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(simulate)
+app.command()(bound)
+app.command()(inspect)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"coflow {version('coflow-control')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _coflow(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Schedule coflows on a live testbed or in an exact simulator, and bound how good a schedule can be."""
+
+
+def main() -> None:
+    """Run a command. Exit with 0 when done, 2 for bad input or usage, and 1 for any other failure."""
+    # Our matrix products are small: more threads only spin, and take cores from the testbed.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        # Typer ends quietly on Ctrl-C, and on a closed pipe as long as output goes through typer.echo.
+        app(prog_name="coflow")
+    except CoflowError as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,111 @@
+"""The options that commands share, and the workload that they describe."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from coflow.errors import InputError
+
+if TYPE_CHECKING:
+    from coflow.formats import Trace
+
+DEFAULT_POLICY = "lp-online"
+DEFAULT_GAP = 1e-3
+
+
+def within(least: float, most: float) -> Callable[[typer.CallbackParam, float | None], float | None]:
+    """An option's callback that keeps it in a range. Typer's own `min` and `max` let NaN through."""
+
+    def check(param: typer.CallbackParam, value: float | None) -> float | None:
+        if value is not None and not least <= value <= most:
+            raise InputError(f"{param.opts[0]} must be a number from {least:g} to {most:g}, not {value}")
+        return value
+
+    return check
+
+
+TracePath = Annotated[
+    Path, typer.Argument(metavar="TRACE", readable=False, help="A trace in the Coflow-Benchmark format.")
+]
+OptionalTracePath = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="[TRACE]",
+        readable=False,
+        help="A trace in the Coflow-Benchmark format. Without one, a generated demo.",
+    ),
+]
+ArrivalScale = Annotated[
+    float,
+    typer.Option(
+        "--arrival-scale",
+        metavar="X",
+        callback=within(0, 1e9),
+        help="Multiply release times by X; 0 releases everything at once.",
+    ),
+]
+MinFlows = Annotated[
+    int,
+    typer.Option(
+        "--min-flows", metavar="M", callback=within(0, 1e9), help="Keep the coflows with at least M flows."
+    ),
+]
+LinkRate = Annotated[
+    float | None,
+    typer.Option(
+        "--link-rate",
+        metavar="MB_PER_S",
+        callback=within(1e-6, 1e12),
+        help="The capacity of every link.  [default: 128]",
+    ),
+]
+Seed = Annotated[
+    int, typer.Option("--seed", metavar="N", callback=within(0, 1e20), help="The seed for anything random.")
+]
+PolicyName = Annotated[str, typer.Option("--policy", metavar="NAME", help="The scheduling policy.")]
+Gap = Annotated[
+    float,
+    typer.Option(
+        "--gap",
+        metavar="G",
+        callback=within(0, 1),
+        help="Accept an LP solution proved to be within this fraction of the optimum; 0 is exact.",
+    ),
+]
+ResolveEvery = Annotated[
+    float | None,
+    typer.Option(
+        "--resolve-every",
+        metavar="T",
+        callback=within(1e-6, 1e12),
+        help="Solve the online LP every T workload seconds, in place of at each arrival.",
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="Write summary.json and coflows.csv in this folder."),
+]
+WithSegments = Annotated[
+    bool, typer.Option("--segments", help="With --out, also write the whole schedule to segments.csv.")
+]
+Audit = Annotated[
+    bool, typer.Option("--audit", help="Check the schedule against capacities, releases and sizes.")
+]
+
+
+def load(
+    path: Path | None, *, arrival_scale: float, min_flows: int, link_rate: float | None, seed: int
+) -> Trace:
+    """The trace at `path`, or the demo for None, with the options applied to its workload."""
+    from coflow.formats import Trace, read_trace
+    from coflow.generate import demo_workload
+
+    trace = Trace(demo_workload(seed), "demo") if path is None else read_trace(path)
+    workload = trace.workload.with_min_flows(min_flows).with_arrival_scale(arrival_scale)
+    return replace(trace, workload=workload if link_rate is None else workload.with_link_rate(link_rate))

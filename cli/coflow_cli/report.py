@@ -1,0 +1,145 @@
+"""What commands print and save."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from coflow.errors import CoflowError, InputError
+
+if TYPE_CHECKING:
+    from coflow.formats import Trace
+    from coflow.result import Result
+
+Rows = Sequence[tuple[str, str]]
+
+_STATISTICS = {
+    "mean_cct_s": "Mean CCT",
+    "p95_cct_s": "95th percentile CCT",
+    "mean_completion_s": "Mean completion",
+    "total_weighted_completion_s": "Total weighted completion",
+    "makespan_s": "Makespan",
+    "unfairness_s": "Unfairness",
+}
+_VIOLATIONS_SHOWN = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """Where a run's result goes. Make it before the run: it refuses an --out that could not be written."""
+
+    context: typer.Context
+    trace: Trace
+    as_json: bool
+    out: Path | None
+    segments: bool
+    audit: bool
+
+    def __post_init__(self) -> None:
+        from coflow import run_folder
+
+        if self.out is not None:
+            run_folder.prepare(self.out)
+        elif self.segments:
+            raise InputError("--segments writes a file, so it needs a folder: add --out DIR")
+
+    @property
+    def needs_segments(self) -> bool:
+        return self.segments or self.audit
+
+    def deliver(
+        self,
+        result: Result,
+        *,
+        extra: Mapping[str, Any] | None = None,
+        extra_rows: Rows = (),
+        slack_s: float = 1e-9,
+    ) -> None:
+        """Audit, save and print a result. `extra` joins the JSON, and `extra_rows` the readable summary.
+
+        A failed audit raises after the rest is done, so that the schedule can be studied.
+        """
+        from coflow.summary import summarize
+
+        summary = {**summarize(result), **(extra or {})}
+        rows = [*_result_rows(summary), *extra_rows]
+        violations = _violations(result, slack_s) if self.audit else []
+        if self.audit:
+            summary["audit"] = {"passed": not violations, "violations": violations}
+            rows.append(("Audit", "FAILED" if violations else "passed"))
+        try:
+            if self.out is not None:
+                self._save(self.out, result, summary)
+                rows.append(("Saved in", str(self.out)))
+        finally:  # a full disk must not lose the figures too
+            show(summary, _title(summary), rows, as_json=self.as_json)
+        if violations:
+            raise CoflowError(
+                "\n  ".join(["the schedule failed its audit:", *violations[:_VIOLATIONS_SHOWN]])
+            )
+
+    def _save(self, folder: Path, result: Result, summary: Mapping[str, Any]) -> None:
+        from coflow import run_folder
+
+        # Taken from the parser, so that a new option cannot be left out of the record.
+        options = {}
+        for param in self.context.command.params:
+            if param.name is not None and param.opts[0].startswith("--"):
+                value = self.context.params[param.name]
+                options[param.opts[0][2:].replace("-", "_")] = (
+                    str(value) if isinstance(value, Path) else value
+                )
+        run_folder.write(
+            folder,
+            result,
+            summary,
+            command=self.context.info_name or "",
+            trace=self.trace,
+            seed=self.context.params["seed"],
+            options=options,
+            segments=self.segments,
+        )
+
+
+def show(values: Mapping[str, Any], title: str, rows: Rows, *, as_json: bool) -> None:
+    """Print the values as JSON, or else the title and its rows."""
+    from coflow.summary import to_json
+
+    if as_json:
+        typer.echo(to_json(values))
+    else:
+        width = max(len(label) for label, _ in rows)
+        typer.echo("\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in rows)]))
+
+
+def amount(value: float | None, unit: str = "") -> str:
+    """A figure for people: at least four significant digits, and at most three decimals above 1."""
+    if value is None:
+        return "none"
+    text = f"{value:.4g}" if abs(value) < 1 else f"{value:,.3f}".rstrip("0").rstrip(".")
+    return f"{text} {unit}".rstrip()
+
+
+def _title(summary: Mapping[str, Any]) -> str:
+    counts = f"{summary['coflows']:,} coflows, {summary['flows']:,} flows, {summary['ports']:,} ports"
+    title = f"{summary['policy']}: {counts}"
+    if summary["partial"]:
+        title += f"\nPartial result: the times are of the {summary['completed']:,} coflows that finished"
+    return title
+
+
+def _result_rows(summary: Mapping[str, Any]) -> Rows:
+    times = [(label, amount(summary[key], "s")) for key, label in _STATISTICS.items()]
+    return [*times, ("Delivered", amount(summary["delivered_mb"], "MB"))]
+
+
+def _violations(result: Result, slack_s: float) -> list[str]:
+    from coflow.audit import audit
+
+    if result.segments is None:
+        raise ValueError("the run did not record its segments")
+    return list(map(str, audit(result.workload, result.segments, result.completion_s, slack_s=slack_s)))

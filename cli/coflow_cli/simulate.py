@@ -1,0 +1,37 @@
+"""`coflow simulate`."""
+
+import typer
+
+from coflow_cli import options
+from coflow_cli.interrupt import stop_at_once
+from coflow_cli.report import Report
+
+
+def simulate(
+    context: typer.Context,
+    path: options.TracePath,
+    policy: options.PolicyName = options.DEFAULT_POLICY,
+    gap: options.Gap = options.DEFAULT_GAP,
+    resolve_every: options.ResolveEvery = None,
+    arrival_scale: options.ArrivalScale = 1.0,
+    min_flows: options.MinFlows = 1,
+    link_rate: options.LinkRate = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    segments: options.WithSegments = False,
+    audit: options.Audit = False,
+) -> None:
+    """Run a policy on an ideal fabric, as fast as the machine goes."""
+    trace = options.load(
+        path, arrival_scale=arrival_scale, min_flows=min_flows, link_rate=link_rate, seed=seed
+    )
+
+    from coflow import simulation
+    from coflow.policies import PolicyOptions, make_policy
+
+    scheduler = make_policy(policy, PolicyOptions(gap=gap, resolve_every_s=resolve_every))
+    report = Report(context=context, trace=trace, as_json=as_json, out=out, segments=segments, audit=audit)
+    with stop_at_once():
+        result = simulation.simulate(trace.workload, scheduler, segments=report.needs_segments)
+    report.deliver(result)
