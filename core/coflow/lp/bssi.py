@@ -22,13 +22,14 @@ def bssi_order(loads: Loads, weight: Floats) -> Ints:
 @kernel
 def _bssi(links: int, start: Ints, link: Int32s, load_s: Floats, weight: Floats) -> Ints:
     count = len(weight)
-    # The coflows not yet placed that load link p are user[first[p]:end[p]], in rising order.
+    # The coflows that load link p are user[first[p]:end[p]], in rising order. Placed ones leave lazily.
     first = np.zeros(links + 1, np.int64)
     for entry in range(len(link)):
         first[link[entry] + 1] += 1
+    end = np.zeros(links, np.int64)
     for p in range(links):
+        end[p] = first[p]
         first[p + 1] += first[p]
-    end = first.copy()
     user = np.zeros(len(link), np.int64)
     user_s = np.zeros(len(link))
     total_s = np.zeros(links)
@@ -47,6 +48,9 @@ def _bssi(links: int, start: Ints, link: Int32s, load_s: Floats, weight: Floats)
             order[idle] = k
             idle += 1
 
+    placed, summed_s = np.zeros(count, np.int64), np.zeros(links)
+    for p in range(links):
+        summed_s[p] = total_s[p]
     for place in range(count - 1, idle - 1, -1):
         busiest = 0
         for p in range(links):
@@ -54,19 +58,22 @@ def _bssi(links: int, start: Ints, link: Int32s, load_s: Floats, weight: Floats)
                 busiest = p
         last, rate = -1, np.inf
         for i in range(first[busiest], end[busiest]):
-            if weight[user[i]] / user_s[i] <= rate:
+            if not placed[user[i]] and weight[user[i]] / user_s[i] <= rate:
                 last, rate = user[i], weight[user[i]] / user_s[i]
         for i in range(first[busiest], end[busiest]):
             weight[user[i]] = max(weight[user[i]] - rate * user_s[i], 0.0)
-        order[place] = last
+        order[place], placed[last] = last, 1
         for entry in range(start[last], start[last + 1]):
-            # Summed afresh: subtracting a petabyte would leave more error than a small coflow's whole load.
             p = link[entry]
+            total_s[p] -= load_s[entry]
+            if total_s[p] > summed_s[p] / 2:
+                continue
+            # Summed afresh: subtracting a petabyte leaves more error than a small coflow's whole load.
             kept, left_s = first[p], 0.0
             for i in range(first[p], end[p]):
-                if user[i] != last:
+                if not placed[user[i]]:
                     user[kept], user_s[kept] = user[i], user_s[i]
                     left_s += user_s[kept]
                     kept += 1
-            end[p], total_s[p] = kept, left_s
+            end[p], total_s[p], summed_s[p] = kept, left_s, left_s
     return order

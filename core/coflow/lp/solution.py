@@ -13,13 +13,15 @@ class Solution:
 
     `completion_s` is the paper's f~ and `objective_s` its weighted sum. The LP's optimum, and so the total
     weighted completion time of every schedule, is at least `lower_bound_s`. `order` lists the coflows by f~
-    (equation 8). `timed_out` says that the time limit struck before the gap that was asked for was reached.
+    (equation 8), ties as in the starting order. `rounds` counts the steps of improvement on that order.
+    `timed_out` says that the gap that was asked for was given up for lack of time.
     """
 
     completion_s: Floats
     objective_s: float
     lower_bound_s: float
     order: Ints
+    rounds: int = 0
     timed_out: bool = False
 
     @property

@@ -1,13 +1,31 @@
-"""Solve the ordering LP to a certified gap."""
+"""Solve the ordering LP to a certified gap: a good order, then primal-dual rounds, then an exact finish."""
 
 from __future__ import annotations
 
+import math
+import time
+
+import numpy as np
+
 from coflow.arrays import Floats, Ints
+from coflow.errors import InputError
 from coflow.loads import Loads
 from coflow.lp.earliest import earliest_completion_s
+from coflow.lp.first_order import FirstOrder
+from coflow.lp.model import build_model
+from coflow.lp.search import Search
 from coflow.lp.solution import Solution
-from coflow.lp.whole_model import solve_whole_model
+from coflow.lp.start import best_start
 from coflow.workload import Workload
+
+MAX_COFLOWS = 10_000
+"""A solve keeps a number for every pair of coflows."""
+
+EXACT_GAP = 1e-9
+"""What a gap of 0 means in floating point."""
+
+_HANDOVER_GAP = 1e-6
+_MAX_ROUNDS = 50
 
 
 def solve(
@@ -19,12 +37,73 @@ def solve(
     time_limit_s: float | None = None,
     start_order: Ints | None = None,
 ) -> Solution:
-    """Solve LP (7), where `earliest_s` is the right side of (6d)."""
-    return solve_whole_model(loads, weight, earliest_s)
+    """Minimise the weighted sum of f subject to (6b) to (6e) and (7b), to within a factor of 1 + `gap`.
+
+    `earliest_s` is the right side of (6d). `start_order` lists all the coflows in an order thought to be
+    good, such as that of the last solve. At the time limit the best solution and bound so far are returned;
+    short of it, the same input always gives the same output. More than `MAX_COFLOWS` coflows get the
+    starting order at once, as if the time limit were 0.
+    """
+    deadline = time.monotonic() + (math.inf if time_limit_s is None else time_limit_s)
+    _check_options(gap, time_limit_s)
+    gap = max(gap, EXACT_GAP)
+    weight = _per_coflow("weight", weight, loads.coflows)
+    earliest_s = np.maximum(_per_coflow("earliest_s", earliest_s, loads.coflows), loads.effective_size_s)
+    if start_order is not None:
+        start_order = np.array(start_order, np.int64)
+        if not np.array_equal(np.sort(start_order), np.arange(loads.coflows)):
+            raise InputError(f"start_order must list each of the {loads.coflows:,} coflows once")
+
+    rank, completion_s = best_start(loads, weight, earliest_s, start_order)
+    objective_s, bound_s, rounds = float(weight @ completion_s), float(weight @ earliest_s), 0
+    too_large = loads.coflows > MAX_COFLOWS
+    if objective_s > (1 + gap) * bound_s and not too_large and time.monotonic() < deadline:
+        search = Search(build_model(loads, weight, earliest_s), rank, deadline)
+        _improve(search, gap)
+        completion_s, objective_s, rounds = search.best_completion_s, search.objective_s, search.moves
+        bound_s, deadline = max(bound_s, search.lower_bound_s), search.deadline
+    return Solution(
+        completion_s=completion_s,
+        objective_s=objective_s,
+        lower_bound_s=min(bound_s, objective_s),
+        order=np.lexsort((rank, completion_s)),
+        rounds=rounds,
+        timed_out=objective_s > (1 + gap) * bound_s and (too_large or time.monotonic() >= deadline),
+    )
 
 
 def solve_workload(workload: Workload, *, gap: float = 1e-3, time_limit_s: float | None = None) -> Solution:
-    """Solve a workload's LP."""
+    """Solve a workload's LP, with the paper's extensions to unequal links and a release time per flow."""
+    if workload.coflows > MAX_COFLOWS:
+        raise InputError(
+            f"the offline LP takes up to {MAX_COFLOWS:,} coflows, not {workload.coflows:,}: "
+            "use the policy lp-online, which solves for the active coflows only"
+        )
     loads = workload.loads()
     earliest_s = earliest_completion_s(workload, loads)
     return solve(loads, workload.weight, earliest_s, gap=gap, time_limit_s=time_limit_s)
+
+
+def _improve(search: Search, gap: float) -> None:
+    method = FirstOrder(search)
+    while search.wants(max(gap, _HANDOVER_GAP)) and search.moves < _MAX_ROUNDS:
+        method.run_round()
+    if search.wants(gap):
+        from coflow.lp.finish import finish  # loads HiGHS, which most solves never need
+
+        finish(search, gap)
+
+
+def _check_options(gap: float, time_limit_s: float | None) -> None:
+    if not 0 <= gap < math.inf:
+        raise InputError(f"the gap must be a finite number, 0 or more, not {gap}")
+    if time_limit_s is not None and not time_limit_s >= 0:
+        raise InputError(f"the time limit must be 0 seconds or more, not {time_limit_s}")
+
+
+def _per_coflow(name: str, values: Floats, count: int) -> Floats:
+    # A copy, since a read-only or strided array would have the kernels compiled a second time.
+    amounts = np.array(values, np.float64)
+    if amounts.shape != (count,) or not ((amounts >= 0) & (amounts < np.inf)).all():
+        raise InputError(f"{name} must hold a finite number, 0 or more, for each of the {count:,} coflows")
+    return amounts

@@ -1,0 +1,129 @@
+"""The exact finish: HiGHS solves the rows and pairs near the optimum, and what it misses is added."""
+
+from __future__ import annotations
+
+import time
+
+import highspy
+import numpy as np
+
+from coflow.arrays import Bools, Floats, Int32s, Ints
+from coflow.lp.blocks import build_blocks
+from coflow.lp.model import Indices
+from coflow.lp.search import Search
+
+P=dict(near=1e-3,margin=1e-3,v=0,opts={},box=1.0)
+
+def finish(search: Search, gap: float) -> None:
+    """Improve the search until it is within `gap`, the deadline passes, or HiGHS can do no more."""
+    search.margin = P['margin']
+    search.sweep_pairs()
+    part = _Restricted(search)
+    near = (search.price > 0) | (search.value_s >= (1 - P['near']) * search.completion_s[part.owner])
+    part.add_pairs(search.unsettled)
+    part.add_rows(near)
+    while True:
+        t=time.process_time()
+        if not part.solve(search.deadline - time.monotonic()): return
+        if P['v']: print('  ',len(part.rows),len(part.pairs),part.highs.getNumNz(),part.highs.getInfo().simplex_iteration_count,f'{time.process_time()-t:.2f} {search.objective_s/search.lower_bound_s-1:.1e}')
+        if not search.wants(gap): return
+        level_s = np.zeros(len(search.completion_s))
+        np.maximum.at(level_s, part.owner[part.rows], search.value_s[part.rows])
+        level_s = np.maximum(level_s, search.model.own_s[search.model.start[:-1]])
+        rows = part.add_rows(search.value_s > (1 - P['near']) * level_s[part.owner])
+        if not rows + part.add_pairs(search.unsettled):
+            return
+
+
+class _Restricted:
+    """The LP on some rows and pairs, with the other pairs held where they are.
+
+    A pair's variable is the change in its share since the finish began. Each f and its rows are measured in
+    units of that coflow's own completion, so that HiGHS's tolerances are relative ones.
+    """
+
+    def __init__(self, search: Search) -> None:
+        model, count = search.model, len(search.completion_s)
+        self.search = search
+        self.owner = np.repeat(np.arange(count), np.diff(model.start))
+        self.rows: Ints = np.empty(0, np.int64)
+        self.pairs: Indices = np.empty((0, 2), np.uint32)
+        self._share: Floats = np.empty(0)
+        self._value_s = search.value_s.copy()
+        self._unit_s = np.where(search.completion_s > 0, search.completion_s, 1.0)
+        self._has_pair = np.zeros((count, count), np.bool_)
+        # (6d) is a bound on f, and a coflow without weight holds nobody back.
+        self._lacks_row = model.weight[self.owner] > 0
+        self._lacks_row[model.start[:-1]] = False
+        self._cost_unit_s = search.objective_s / count / 100
+
+        self.highs = highspy.Highs()
+        self.highs.setOptionValue("output_flag", False)
+        self.highs.setOptionValue("solver", "simplex")
+        for k,v in P['opts'].items(): self.highs.setOptionValue(k,v)
+        self.highs.addVars(count, model.own_s[model.start[:-1]] / self._unit_s, np.full(count, np.inf))
+        cost = model.weight * self._unit_s / self._cost_unit_s
+        self.highs.changeColsCost(count, np.arange(count, dtype=np.int32), cost)
+
+    def add_rows(self, wanted: Bools) -> int:
+        """Add those of these rows that are new, and count them."""
+        rows = np.flatnonzero(wanted & self._lacks_row)
+        self._lacks_row[rows] = False
+        row, pair, value = self._entries(rows, self.pairs)
+        matrix = _compress(
+            len(rows),
+            np.concatenate([np.arange(len(rows)), row]),
+            np.concatenate([self.owner[rows], len(self._unit_s) + pair]),
+            np.concatenate([np.ones(len(rows)), value]),
+        )
+        at_least = self._value_s[rows] / self._unit_s[self.owner[rows]]
+        self.highs.addRows(len(rows), at_least, np.full(len(rows), np.inf), *matrix)
+        self.rows = np.concatenate([self.rows, rows])
+        return len(rows)
+
+    def add_pairs(self, wanted: Indices) -> int:
+        """Add those of these pairs that are new, and count them."""
+        pairs = wanted[~self._has_pair[wanted[:, 0], wanted[:, 1]]]
+        self._has_pair[pairs[:, 0], pairs[:, 1]] = True
+        share = self.search.ahead[pairs[:, 0], pairs[:, 1]]
+        rising = np.argsort(self.rows)
+        row, pair, value = self._entries(self.rows[rising], pairs)
+        matrix = _compress(len(pairs), pair, rising[row], value)
+        self.highs.addCols(len(pairs), np.zeros(len(pairs)), -share, 1 - share, *matrix)
+        self.pairs, self._share = np.concatenate([self.pairs, pairs]), np.concatenate([self._share, share])
+        return len(pairs)
+
+    def solve(self, seconds: float) -> bool:
+        """Move the search to this LP's optimum, if HiGHS finds it in time."""
+        if seconds <= 0:
+            return False
+        self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
+        self.highs.run()
+        if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return False
+        search, model, found = self.search, self.search.model, self.highs.getSolution()
+        price = np.zeros(len(search.price))
+        price[self.rows] = np.maximum(found.row_dual, 0) * self._cost_unit_s / self._unit_s[self.owner[self.rows]]
+        # HiGHS is right only to its tolerance, and the bound needs each coflow's prices to add up exactly.
+        total = np.add.reduceat(price, model.start[:-1])
+        price[model.start[:-1]] = np.maximum(model.weight - total, 0)
+        over = total > model.weight
+        search.price = price * np.divide(model.weight, total, out=np.ones(len(total)), where=over)[self.owner]
+        search.move(self.pairs, np.clip(self._share + found.col_value[len(total) :], 0, 1))
+        return True
+
+    def _entries(self, rows: Ints, pairs: Indices) -> tuple[Ints, Ints, Floats]:
+        """The matrix where these rows, in rising order, meet these pairs: places in both, and values."""
+        blocks = build_blocks(self.search.model, rows, pairs)
+        at = np.flatnonzero(blocks.slope_s)
+        k = np.searchsorted(blocks.block_start, at, side="right") - 1
+        down, across = np.divmod(at - blocks.block_start[k], np.diff(blocks.pair_start)[k])
+        pair = blocks.pair[blocks.pair_start[k] + across].astype(np.int64)
+        return blocks.row_start[k] + down, pair, -blocks.slope_s[at] / self._unit_s[k]
+
+
+def _compress(count: int, major: Ints, minor: Ints, value: Floats) -> tuple[int, Int32s, Int32s, Floats]:
+    """Entries of `count` rows or columns, in the packed form that HiGHS takes."""
+    order = np.argsort(major, kind="stable")
+    start = np.searchsorted(major[order], np.arange(count))
+    return len(value), start.astype(np.int32), minor[order].astype(np.int32), value[order]

@@ -1,0 +1,201 @@
+"""Primal-dual steps on the working rows and pairs.
+
+The method is Chambolle and Pock's, reflected, and anchored at the start of each round (Halpern's iteration).
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from coflow.arrays import Floats, Ints
+from coflow.compiled import kernel
+from coflow.lp.blocks import Blocks, add_rows, build_blocks
+from coflow.lp.model import Indices
+from coflow.lp.search import Search
+
+_MAX_BLOCK_ENTRIES = 150_000_000
+_ENTRIES_BETWEEN_CLOCKS = 5_000_000
+
+
+class _Side(NamedTuple):
+    """The shares or the prices in one round. `current` is reflected, so only `new` is feasible."""
+
+    anchor: Floats
+    current: Floats
+    new: Floats
+    step: Floats
+
+
+class FirstOrder:
+    """Improves a search one round at a time. Rounds grow longer as the working set settles."""
+
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self._working = np.zeros(len(search.price), np.bool_)
+        self._steps = 8.0
+        self._balance = 0.4  # multiplies the shares' steps and divides the prices'
+
+    def run_round(self) -> None:
+        """Take this round's steps, or those that fit before the deadline, and certify the point reached."""
+        search, model = self._search, self._search.model
+        add_rows(model, search.value_s, search.price, self._working)
+        rows = self._working.nonzero()[0]
+        pairs = self._pairs_that_fit(rows)
+        blocks = build_blocks(model, rows, pairs)
+        share, price = search.ahead[pairs[:, 0], pairs[:, 1]], search.price[rows]
+        shares = _Side(share, share.copy(), share.copy(), np.zeros(len(share)))
+        prices = _Side(price, price.copy(), price.copy(), np.zeros(len(model.weight)))
+        _step_sizes(blocks, model.weight, search.completion_s, self._balance, shares.step, prices.step)
+
+        steps, slope, value_s = int(self._steps), np.zeros(len(share)), search.value_s[rows]
+        stride = 1 + _ENTRIES_BETWEEN_CLOCKS // (1 + len(blocks.slope_s))
+        for step in range(0, steps, stride):
+            if time.monotonic() >= search.deadline:
+                break
+            _iterate(blocks, model.weight, value_s, shares, prices, slope, step, min(step + stride, steps))
+        self._steps = min(1.25 * self._steps, 500)
+        self._balance *= _imbalance(blocks, shares, prices) ** 0.3
+        self._balance = min(max(self._balance, 1e-3), 1e3)
+        search.price[rows] = prices.new
+        search.move(pairs, shares.new)
+
+    def _pairs_that_fit(self, rows: Ints) -> Indices:
+        """The unsettled pairs, or those with most to gain if the blocks of all would take too much memory."""
+        pairs = self._search.unsettled
+        if 2 * len(pairs) * (self._search.model.first.size - 1) <= _MAX_BLOCK_ENTRIES:
+            return pairs
+        height = np.diff(np.searchsorted(rows, self._search.model.start))
+        entries = height[pairs[:, 0]] + height[pairs[:, 1]]
+        if entries.sum() <= _MAX_BLOCK_ENTRIES:
+            return pairs
+        ranked = np.argsort(-self._search.regret, kind="stable")
+        return pairs[np.sort(ranked[np.cumsum(entries[ranked]) <= _MAX_BLOCK_ENTRIES])]
+
+
+@kernel(error_model="numpy")
+def _step_sizes(
+    blocks: Blocks, weight: Floats, completion_s: Floats, balance: float, pair_step: Floats, price_step: Floats
+) -> None:
+    """Fill in steps, given as zeros, that suit each pair's and coflow's own scale and are sure to converge.
+
+    A pair's step is the inverse of the most that it can cost. A pair lies in two blocks, so the method
+    converges if each block's squared norm, scaled by the steps, is at most a half. Prices keep their sum,
+    so a block counts only by how its rows differ from their mean.
+    """
+    for k in range(len(weight)):
+        left, width = blocks.pair_start[k], blocks.pair_start[k + 1] - blocks.pair_start[k]
+        for c in range(width):
+            most_s = 0.0
+            for at in range(blocks.block_start[k] + c, blocks.block_start[k + 1], width):
+                most_s = max(most_s, abs(blocks.slope_s[at]))
+            pair_step[blocks.pair[left + c]] += weight[k] * most_s
+    for q in range(len(pair_step)):
+        pair_step[q] = balance / pair_step[q] if pair_step[q] > 0 else 0.0
+    for k in range(len(weight)):
+        left, width = blocks.pair_start[k], blocks.pair_start[k + 1] - blocks.pair_start[k]
+        rows = blocks.row_start[k + 1] - blocks.row_start[k]
+        if rows < 2 or completion_s[k] == 0:
+            continue
+        norm = 0.0
+        for c in range(width):
+            total_s, squares = 0.0, 0.0
+            for at in range(blocks.block_start[k] + c, blocks.block_start[k + 1], width):
+                total_s += blocks.slope_s[at]
+                squares += blocks.slope_s[at] * blocks.slope_s[at]
+            norm += pair_step[blocks.pair[left + c]] * max(squares - total_s * total_s / rows, 0.0)
+        # The second term keeps the step finite when the rows are parallel.
+        price_step[k] = 1 / (2 * norm + 0.05 * balance * completion_s[k] / weight[k])
+
+
+@kernel(error_model="numpy")
+def _imbalance(blocks: Blocks, shares: _Side, prices: _Side) -> float:
+    """How much farther the shares moved than the prices, each measured in its own steps."""
+    primal, dual = 0.0, 0.0
+    for q in range(len(shares.step)):
+        if shares.step[q] > 0:
+            change = shares.new[q] - shares.anchor[q]
+            primal += change * change / shares.step[q]
+    for k in range(len(prices.step)):
+        if prices.step[k] > 0:
+            for r in range(blocks.row_start[k], blocks.row_start[k + 1]):
+                change = prices.new[r] - prices.anchor[r]
+                dual += change * change / prices.step[k]
+    return math.sqrt(primal / dual) if primal > 0 and dual > 0 else 1.0
+
+
+@kernel(fastmath={"reassoc", "contract"}, error_model="numpy")
+def _iterate(
+    blocks: Blocks,
+    weight: Floats,
+    value_s: Floats,
+    shares: _Side,
+    prices: _Side,
+    slope: Floats,
+    begin: int,
+    end: int,
+) -> None:
+    """Take steps `begin:end` of a round, at whose anchor the working rows have `value_s`.
+
+    Between steps, `slope` is the cost of raising each share at the current prices. Step 0 only sets it.
+    """
+    slope_s, pair = blocks.slope_s, blocks.pair
+    moved, local = np.zeros(len(slope)), np.zeros(len(weight))
+    for step in range(begin, end):
+        pull = 1 / (step + 1)
+        for q in range(len(slope)):
+            shares.new[q] = min(max(shares.current[q] - shares.step[q] * slope[q], 0.0), 1.0)
+            moved[q] = 2 * shares.new[q] - shares.current[q] - shares.anchor[q]
+            shares.current[q] = shares.anchor[q] + (1 - pull) * moved[q]
+            slope[q] = 0.0
+        for k in range(len(weight)):
+            top, bottom = np.uint64(blocks.row_start[k]), np.uint64(blocks.row_start[k + 1])
+            left, corner = np.uint64(blocks.pair_start[k]), np.uint64(blocks.block_start[k])
+            width = np.uint64(blocks.pair_start[k + 1]) - left
+            if step > 0 and prices.step[k] > 0:
+                for c in range(width):
+                    local[c] = moved[pair[left + c]]
+                for r in range(top, bottom):
+                    at, now_s = corner + (r - top) * width, value_s[r]
+                    for c in range(width):
+                        now_s += slope_s[at + c] * local[c]
+                    prices.new[r] = prices.current[r] + prices.step[k] * now_s
+                _project(prices.new, top, bottom, weight[k])
+                for r in range(top, bottom):
+                    reflected = 2 * prices.new[r] - prices.current[r]
+                    prices.current[r] = (1 - pull) * reflected + pull * prices.anchor[r]
+            for c in range(width):
+                local[c] = 0.0
+            for r in range(top, bottom):
+                at, price = corner + (r - top) * width, prices.current[r]
+                if price != 0:
+                    for c in range(width):
+                        local[c] += price * slope_s[at + c]
+            for c in range(width):
+                slope[pair[left + c]] += local[c]
+
+
+@kernel(error_model="numpy")
+def _project(price: Floats, top: np.uint64, bottom: np.uint64, weight: float) -> None:
+    """Move `price[top:bottom]` to the nearest point that is not negative and adds up to `weight`.
+
+    Michelot's method, measured from the highest price, so that the sum is right at any scale.
+    """
+    highest = price[top]
+    for r in range(top, bottom):
+        highest = max(highest, price[r])
+    level, above = -weight, len(price) + 1
+    while True:
+        total, kept = 0.0, 0
+        for r in range(top, bottom):
+            if price[r] - highest > level:
+                total += price[r] - highest
+                kept += 1
+        if kept >= above:
+            break
+        level, above = (total - weight) / kept, kept
+    for r in range(top, bottom):
+        price[r] = max(price[r] - highest - level, 0.0)
