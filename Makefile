@@ -28,10 +28,10 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/buf lint proto
-	PATH="$(abspath $(BIN)):$$PATH" python proto/generate.py --check
+	$(BIN)/python proto/generate.py --check
 
 stubs: $(VENV)/.has-lint
-	PATH="$(abspath $(BIN)):$$PATH" python proto/generate.py
+	$(BIN)/python proto/generate.py
 
 $(VENV)/.made:
 	@$(PYTHON) -c '$(NEW_ENOUGH)' 2>/dev/null || { \
