@@ -1,0 +1,46 @@
+"""An agent's estimate of the coordinator's clock."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+from coflow_proto.messages import ClockReply
+
+_SAMPLES = 12
+_FIRST_PROBES_EVERY_S = 0.02
+_PROBE_EVERY_S = 2.0
+
+
+class ClockEstimate:
+    """Takes the offset from the quickest of the recent round trips, which is wrong by at most half of it.
+
+    Agents in one process read one clock, so they share one estimate, and only one of them probes at a time.
+    """
+
+    def __init__(self) -> None:
+        self.offset_s: float | None = None
+        self._samples: deque[tuple[float, float]] = deque(maxlen=_SAMPLES)
+        self._probes = 0
+        self.probe_at_s = -math.inf
+
+    def take_turn(self, local_s: float) -> bool:
+        """Whether the caller should send a probe now."""
+        if local_s < self.probe_at_s:
+            return False
+        self._probes += 1
+        settling = self._probes < _SAMPLES
+        self.probe_at_s = local_s + (_FIRST_PROBES_EVERY_S if settling else _PROBE_EVERY_S)
+        return True
+
+    def observe(self, reply: ClockReply, local_s: float) -> None:
+        round_trip_s = local_s - reply.local_s
+        self._samples.append((round_trip_s, reply.wall_s + round_trip_s / 2 - local_s))
+        self.offset_s = min(self._samples)[1]
+
+    def start_over(self) -> None:
+        """Measure afresh, since the coordinator's clock may have changed. The old offset holds until then."""
+        if len(self._samples) == _SAMPLES:
+            self._samples.clear()
+            self._probes = 0
+            self.probe_at_s = -math.inf

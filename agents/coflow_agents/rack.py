@@ -1,0 +1,168 @@
+"""Runs agents over gRPC. The hosts of one process share a clock, a data port and one timer."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Sequence
+
+import grpc
+import numpy as np
+
+from coflow.errors import InputError
+from coflow_agents.agent import Agent
+from coflow_agents.clock import ClockEstimate
+from coflow_proto import agent_wire
+from coflow_proto.messages import SLOT, Burst, FromAgent, PeerError, Records
+from coflow_proto.transport import LOOPBACK, Security, join_address, open_channel, open_server
+from coflow_proto.v1 import agent_pb2 as pb
+from coflow_proto.v1 import agent_pb2_grpc as rpc
+
+TICK_S = 0.02
+"""How often links are metered. Bursts carry their own times, so this delays news and changes no measurement."""
+
+MAX_QUEUED = 256
+_FIRST_RETRY_S, _LAST_RETRY_S = 0.05, 2.0
+_REFUSALS = (grpc.StatusCode.OUT_OF_RANGE, grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.ALREADY_EXISTS)
+
+_log = logging.getLogger(__name__)
+
+
+class Rack(rpc.LinkServiceServicer):
+    """Some hosts, each with its own connection to the coordinator. Make it on the loop that will run it."""
+
+    def __init__(
+        self,
+        coordinator: str,
+        ports: Sequence[int],
+        *,
+        host: str = LOOPBACK,
+        data_port: int = 0,
+        security: Security = Security(),  # noqa: B008 (frozen)
+        record: bool = False,
+    ) -> None:
+        self._coordinator = coordinator
+        self._server, data_port = open_server(host, data_port, security)
+        rpc.add_LinkServiceServicer_to_server(self, self._server)
+        self.data_address = join_address(host, data_port)
+        self._addresses: dict[int, str] = {}
+        clock = ClockEstimate()
+        self.agents = {
+            port: Agent(port, self.data_address, clock=clock, addresses=self._addresses, record=record)
+            for port in ports
+        }
+        self._outboxes: dict[int, asyncio.Queue[FromAgent]] = {}
+        self._wires: dict[str, asyncio.Queue[list[Burst]]] = {}
+
+    async def run(self) -> None:
+        """Serve until cancelled. Raises InputError if the coordinator will never accept one of the ports."""
+        await self._server.start()
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                for agent in self.agents.values():
+                    tasks.create_task(self._stay_attached(agent))
+                while True:
+                    await asyncio.sleep(TICK_S)
+                    self._tick(tasks)
+        except* InputError as refusals:
+            raise refusals.exceptions[0] from None
+        finally:
+            await self._server.stop(None)
+
+    def take_measured(self) -> Records:
+        """Every stretch that the receivers have measured since the last call, as SLOT records."""
+        return np.array([burst for agent in self.agents.values() for burst in agent.take_measured()], SLOT)
+
+    async def Carry(
+        self,
+        request_iterator: AsyncIterator[pb.CarryRequest],
+        context: grpc.aio.ServicerContext[pb.CarryRequest, pb.CarryResponse],
+    ) -> pb.CarryResponse:
+        try:
+            async for request in request_iterator:
+                for burst in agent_wire.decode_bursts(request):
+                    if burst[1] in self.agents:
+                        self.agents[burst[1]].deliver(burst)
+        except PeerError as error:
+            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
+        return pb.CarryResponse()
+
+    def _tick(self, tasks: asyncio.TaskGroup) -> None:
+        local_s = time.monotonic()
+        outbound: dict[str | None, list[Burst]] = defaultdict(list)
+        for agent in self.agents.values():
+            for burst in agent.transmit(local_s):
+                if neighbour := self.agents.get(burst[1]):
+                    neighbour.deliver(burst)
+                else:
+                    outbound[self._addresses.get(burst[1])].append(burst)
+        # What cannot be passed on is lost, as on a real wire. The receiver's totals show it.
+        for address, bursts in outbound.items():
+            if address is None:
+                continue
+            if address not in self._wires:
+                self._wires[address] = asyncio.Queue(MAX_QUEUED)
+                tasks.create_task(self._feed_wire(address))
+            with contextlib.suppress(asyncio.QueueFull):
+                self._wires[address].put_nowait(bursts)
+        for port, agent in self.agents.items():
+            # While a stream is backed up, its news gathers in the agent's totals and not in a queue.
+            outbox = self._outboxes.get(port)
+            for message in agent.poll(local_s, quiet=outbox is None or not outbox.empty()):
+                self._outboxes[port].put_nowait(message)
+
+    async def _feed_wire(self, address: str) -> None:
+        batches = self._wires[address]
+        try:
+            async with open_channel(address) as channel:
+                call = rpc.LinkServiceStub(channel).Carry()
+                while True:
+                    await call.write(agent_wire.encode_bursts(await batches.get()))
+        except (grpc.aio.AioRpcError, asyncio.InvalidStateError):
+            _log.info("lost the data connection to %s", address)
+            await asyncio.sleep(_FIRST_RETRY_S)
+        finally:
+            del self._wires[address]
+
+    async def _stay_attached(self, agent: Agent) -> None:
+        retry_s = _FIRST_RETRY_S
+        async with open_channel(self._coordinator) as channel:
+            while True:
+                await channel.channel_ready()
+                began_s = time.monotonic()
+                try:
+                    await self._attach(agent, channel)
+                except grpc.aio.AioRpcError as error:
+                    if error.code() in _REFUSALS:
+                        raise InputError(f"the coordinator refused this agent: {error.details()}") from None
+                    _log.info("port %d lost the coordinator: %s", agent.port, error.details())
+                except PeerError as error:
+                    _log.warning("port %d left the coordinator: %s", agent.port, error)
+                lasted = time.monotonic() - began_s > _LAST_RETRY_S
+                retry_s = _FIRST_RETRY_S if lasted else min(2 * retry_s, _LAST_RETRY_S)
+                await asyncio.sleep(retry_s)
+
+    async def _attach(self, agent: Agent, channel: grpc.aio.Channel) -> None:
+        call = rpc.AgentServiceStub(channel).Attach()
+        outbox = self._outboxes[agent.port] = asyncio.Queue()
+
+        async def speak() -> None:
+            # The reader below learns why a stream ended.
+            with contextlib.suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):
+                while True:
+                    await call.write(agent_wire.encode_request(await outbox.get()))
+
+        for message in agent.connect(time.monotonic()):
+            outbox.put_nowait(message)
+        speaker = asyncio.create_task(speak())
+        try:
+            async for response in call:
+                agent.handle(agent_wire.decode_response(response), time.monotonic())
+        finally:
+            del self._outboxes[agent.port]
+            agent.disconnect()
+            speaker.cancel()
+            call.cancel()

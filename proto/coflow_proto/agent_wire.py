@@ -1,0 +1,155 @@
+"""Converts the agent protocol's messages to and from protobuf, checking what a peer sent."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from coflow_proto.messages import (
+    EXPECTED,
+    SLOT,
+    TOTAL,
+    Burst,
+    ClockProbe,
+    ClockReply,
+    FromAgent,
+    Hello,
+    PeerError,
+    Peers,
+    Records,
+    Report,
+    Timetable,
+    ToAgent,
+    Welcome,
+)
+from coflow_proto.v1 import agent_pb2 as pb
+
+MAX_ADDRESS_LENGTH = 300
+
+
+def encode_request(message: FromAgent) -> pb.AttachRequest:
+    match message:
+        case Report():
+            report = pb.Report(epoch=message.epoch, totals=message.totals.tobytes(), short=message.short)
+            for version, received_s in message.receipts:
+                report.receipts.add(version=version, received_s=received_s)
+            return pb.AttachRequest(report=report)
+        case Hello():
+            return pb.AttachRequest(hello=pb.Hello(port=message.port, data_address=message.data_address))
+        case ClockProbe():
+            return pb.AttachRequest(probe=pb.ClockProbe(local_s=message.local_s))
+
+
+def decode_request(request: pb.AttachRequest) -> FromAgent:
+    match request.WhichOneof("message"):
+        case "report":
+            report = request.report
+            receipts = tuple((receipt.version, _finite(receipt.received_s)) for receipt in report.receipts)
+            return Report(report.epoch, _records(report.totals, TOTAL), tuple(report.short), receipts)
+        case "hello":
+            if not 0 < len(request.hello.data_address) <= MAX_ADDRESS_LENGTH:
+                raise PeerError(f"a data address has 1 to {MAX_ADDRESS_LENGTH} characters")
+            return Hello(request.hello.port, request.hello.data_address)
+        case "probe":
+            return ClockProbe(request.probe.local_s)
+    raise PeerError("an empty or unknown message")
+
+
+def encode_response(message: ToAgent) -> pb.AttachResponse:
+    match message:
+        case Timetable():
+            timetable = pb.Timetable(
+                epoch=message.epoch,
+                version=message.version,
+                from_s=message.from_s,
+                slots=message.slots.tobytes(),
+                expected=message.expected.tobytes(),
+                retired=message.retired,
+                peers=_encode_peers(message.peers),
+            )
+            return pb.AttachResponse(timetable=timetable)
+        case Welcome():
+            welcome = pb.Welcome(
+                epoch=message.epoch,
+                origin_wall_s=message.origin_wall_s,
+                speed=message.speed,
+                send_mb_per_s=message.send_mb_per_s,
+                receive_mb_per_s=message.receive_mb_per_s,
+                report_every_wall_s=message.report_every_wall_s,
+                live=message.live,
+                peers=_encode_peers(message.peers),
+            )
+            return pb.AttachResponse(welcome=welcome)
+        case ClockReply():
+            return pb.AttachResponse(reply=pb.ClockReply(local_s=message.local_s, wall_s=message.wall_s))
+
+
+def decode_response(response: pb.AttachResponse) -> ToAgent:
+    match response.WhichOneof("message"):
+        case "timetable":
+            timetable = response.timetable
+            return Timetable(
+                timetable.epoch,
+                timetable.version,
+                _finite(timetable.from_s),
+                _records(timetable.slots, SLOT),
+                _records(timetable.expected, EXPECTED),
+                tuple(timetable.retired),
+                _decode_peers(timetable.peers),
+            )
+        case "welcome":
+            welcome = response.welcome
+            return Welcome(
+                welcome.epoch,
+                _finite(welcome.origin_wall_s),
+                _positive(welcome.speed),
+                _positive(welcome.send_mb_per_s),
+                _positive(welcome.receive_mb_per_s),
+                _positive(welcome.report_every_wall_s),
+                tuple(welcome.live),
+                _decode_peers(welcome.peers),
+            )
+        case "reply":
+            return ClockReply(_finite(response.reply.local_s), _finite(response.reply.wall_s))
+    raise PeerError("an empty or unknown message")
+
+
+def encode_bursts(bursts: list[Burst]) -> pb.CarryRequest:
+    return pb.CarryRequest(bursts=np.array(bursts, SLOT).tobytes())
+
+
+def decode_bursts(request: pb.CarryRequest) -> list[Burst]:
+    records = _records(request.bursts, SLOT)
+    length_s, rate = records["end_s"] - records["start_s"], records["rate_mb_per_s"]
+    if not (np.isfinite(length_s) & np.isfinite(rate) & (length_s >= 0) & (rate >= 0)).all():
+        raise PeerError("a burst with a negative or non-finite length or rate")
+    bursts: list[Burst] = records.tolist()
+    return bursts
+
+
+def _records(packed: bytes, record: np.dtype[np.void]) -> Records:
+    if len(packed) % record.itemsize:
+        raise PeerError(f"{len(packed)} bytes are not a whole number of {record.itemsize}-byte records")
+    return np.frombuffer(packed, record)
+
+
+def _finite(number: float) -> float:
+    if not math.isfinite(number):
+        raise PeerError(f"a time of {number}")
+    return number
+
+
+def _positive(number: float) -> float:
+    if not 0 < number < math.inf:
+        raise PeerError(f"a rate or period of {number}")
+    return number
+
+
+def _encode_peers(peers: Peers) -> list[pb.Peer]:
+    return [pb.Peer(data_address=address, ports=ports) for address, ports in peers.items()]
+
+
+def _decode_peers(peers: Iterable[pb.Peer]) -> Peers:
+    return {peer.data_address: tuple(peer.ports) for peer in peers}

@@ -1,0 +1,82 @@
+"""Converts coflows and their status to and from protobuf."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coflow.arrays import Floats
+from coflow.errors import InputError
+from coflow.workload import Workload
+from coflow_proto.messages import CoflowState, CoflowStatus
+from coflow_proto.v1 import coordinator_pb2 as pb
+
+MAX_ID_LENGTH = 256
+
+
+def encode_coflow(workload: Workload, k: int) -> pb.Coflow:
+    """Coflow k of a workload, with its own release time."""
+    flows = slice(workload.flow_start[k], workload.flow_start[k + 1])
+    coflow = pb.Coflow(
+        id=workload.ids[k],
+        weight=workload.weight[k],
+        release_s=workload.release_s[k],
+        src=workload.src[flows].tolist(),
+        dst=workload.dst[flows].tolist(),
+        size_mb=workload.size_mb[flows].tolist(),
+    )
+    if workload.flow_release_s is not None:
+        coflow.delay_s.extend((workload.flow_release_s[flows] - workload.release_s[k]).tolist())
+    return coflow
+
+
+def decode_coflow(
+    coflow: pb.Coflow, *, send_mb_per_s: Floats, receive_mb_per_s: Floats, now_s: float
+) -> Workload:
+    """A submitted coflow as a workload of one on the given fabric. Raises InputError if it is malformed."""
+    if not 0 < len(coflow.id) <= MAX_ID_LENGTH:
+        raise InputError(f"a coflow id has 1 to {MAX_ID_LENGTH} characters")
+    release_s = coflow.release_s if coflow.HasField("release_s") else now_s
+    try:
+        return Workload.build(
+            ports=len(send_mb_per_s),
+            ids=[coflow.id],
+            coflow=np.zeros(len(coflow.src), np.int64),
+            src=np.array(coflow.src, np.int64),
+            dst=np.array(coflow.dst, np.int64),
+            size_mb=np.array(coflow.size_mb),
+            weight=coflow.weight if coflow.HasField("weight") else 1.0,
+            release_s=release_s,
+            flow_release_s=release_s + np.array(coflow.delay_s) if coflow.delay_s else None,
+            send_mb_per_s=send_mb_per_s,
+            receive_mb_per_s=receive_mb_per_s,
+        )
+    except InputError as error:
+        raise InputError(f"coflow {coflow.id!r}: {error}") from None
+
+
+def encode_status(status: CoflowStatus) -> pb.CoflowStatus:
+    return pb.CoflowStatus(
+        id=status.id,
+        key=status.key,
+        state=pb.CoflowState.ValueType(status.state.value),
+        weight=status.weight,
+        release_s=status.release_s,
+        completion_s=status.completion_s,
+        flows=status.flows,
+        total_mb=status.total_mb,
+        delivered_mb=status.delivered_mb,
+    )
+
+
+def decode_status(status: pb.CoflowStatus) -> CoflowStatus:
+    return CoflowStatus(
+        id=status.id,
+        key=status.key,
+        state=CoflowState(status.state),
+        weight=status.weight,
+        release_s=status.release_s,
+        completion_s=status.completion_s if status.HasField("completion_s") else None,
+        flows=status.flows,
+        total_mb=status.total_mb,
+        delivered_mb=status.delivered_mb,
+    )

@@ -1,0 +1,115 @@
+"""The protocol's messages as plain values, for logic that knows nothing of protobuf.
+
+The .proto files in `v1` say what each field means.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+Records = NDArray[np.void]
+SLOT = np.dtype(
+    [("flow", "<i8"), ("dst", "<u4"), ("start_s", "<f8"), ("end_s", "<f8"), ("rate_mb_per_s", "<f8")]
+)
+EXPECTED = np.dtype([("flow", "<i8"), ("size_mb", "<f8"), ("delivered_mb", "<f8"), ("through_s", "<f8")])
+TOTAL = np.dtype([("flow", "<i8"), ("delivered_mb", "<f8"), ("through_s", "<f8")])
+
+Burst = tuple[int, int, float, float, float]
+"""One SLOT record as a tuple: a stretch of a flow, planned or sent."""
+
+Peers = Mapping[str, tuple[int, ...]]
+"""The ports behind each data address."""
+
+KEY_SHIFT = 32
+"""A flow's id is its coflow's key shifted by this much, plus its index in the coflow."""
+
+SLACK_S = 1e-7
+"""A flow is complete when its receiving link would need less than this for the rest: rounding, no more."""
+
+
+class PeerError(Exception):
+    """The other end of a stream broke the protocol. It ends that stream and nothing else."""
+
+
+@dataclass(frozen=True, slots=True)
+class Hello:
+    port: int
+    data_address: str
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Report:
+    epoch: int
+    totals: Records
+    short: tuple[int, ...] = ()
+    receipts: tuple[tuple[int, float], ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class ClockProbe:
+    local_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class Welcome:
+    epoch: int
+    origin_wall_s: float
+    speed: float
+    send_mb_per_s: float
+    receive_mb_per_s: float
+    report_every_wall_s: float
+    live: tuple[int, ...]
+    peers: Peers
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Timetable:
+    epoch: int
+    version: int
+    from_s: float
+    slots: Records
+    expected: Records
+    retired: tuple[int, ...] = ()
+    peers: Peers = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class ClockReply:
+    local_s: float
+    wall_s: float
+
+
+FromAgent = Hello | Report | ClockProbe
+ToAgent = Welcome | Timetable | ClockReply
+
+
+class CoflowState(enum.Enum):
+    """Where a coflow is in its life. The values are those on the wire."""
+
+    ACTIVE = 1
+    BLOCKED = 2
+    COMPLETED = 3
+
+    @property
+    def ended(self) -> bool:
+        return self not in (CoflowState.ACTIVE, CoflowState.BLOCKED)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class CoflowStatus:
+    """What the coordinator knows about one coflow."""
+
+    id: str
+    key: int
+    state: CoflowState
+    weight: float
+    release_s: float
+    completion_s: float | None
+    flows: int
+    total_mb: float
+    delivered_mb: float
