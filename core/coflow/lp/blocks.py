@@ -59,7 +59,9 @@ def build_blocks(model: Model, rows: Ints, pairs: Indices) -> Blocks:
     np.cumsum(partners, out=pair_start[1:])
     np.cumsum(partners * (row_start[1:] - row_start[:-1]), out=block_start[1:])
     pair = np.empty(pairs.size, np.uint32)
-    blocks = Blocks(row_start, rows.astype(np.uint32), pair_start, pair, block_start, np.zeros(block_start[-1]))
+    blocks = Blocks(
+        row_start, rows.astype(np.uint32), pair_start, pair, block_start, np.zeros(block_start[-1])
+    )
     _fill(model, blocks, pairs, pair_start.copy(), np.full(count, -1))
     return blocks
 

@@ -12,27 +12,30 @@ from coflow.lp.blocks import build_blocks
 from coflow.lp.model import Indices
 from coflow.lp.search import Search
 
-P=dict(near=1e-3,margin=1e-3,v=0,opts={},box=1.0)
+_NEAR = 1e-3  # how close to binding a row, or to a tie a pair, must be to go to HiGHS
+_OPTIONS: dict[str, bool | int | float] = {
+    "output_flag": False,
+    "simplex_strategy": 4,  # primal: most of what is added later is pairs, which keep the basis feasible
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+    "ipm_iteration_limit": 200,
+}
+
 
 def finish(search: Search, gap: float) -> None:
-    """Improve the search until it is within `gap`, the deadline passes, or HiGHS can do no more."""
-    search.margin = P['margin']
+    """Improve the search until it is within `gap`, its deadline passes, or HiGHS can do no more."""
+    search.margin = _NEAR
     search.sweep_pairs()
     part = _Restricted(search)
-    near = (search.price > 0) | (search.value_s >= (1 - P['near']) * search.completion_s[part.owner])
     part.add_pairs(search.unsettled)
-    part.add_rows(near)
-    while True:
-        t=time.process_time()
-        if not part.solve(search.deadline - time.monotonic()): return
-        if P['v']: print('  ',len(part.rows),len(part.pairs),part.highs.getNumNz(),part.highs.getInfo().simplex_iteration_count,f'{time.process_time()-t:.2f} {search.objective_s/search.lower_bound_s-1:.1e}')
-        if not search.wants(gap): return
-        level_s = np.zeros(len(search.completion_s))
-        np.maximum.at(level_s, part.owner[part.rows], search.value_s[part.rows])
-        level_s = np.maximum(level_s, search.model.own_s[search.model.start[:-1]])
-        rows = part.add_rows(search.value_s > (1 - P['near']) * level_s[part.owner])
-        if not rows + part.add_pairs(search.unsettled):
+    part.add_rows((search.price > 0) | part.near_rows(search.completion_s))
+    # Interior point is the faster from cold, and only simplex goes on from a basis.
+    methods = ("ipx", "simplex")
+    while any(part.solve(method) for method in methods) and search.wants(gap):
+        if not part.add_rows(part.near_rows(part.completion_s)) + part.add_pairs(search.unsettled):
             return
+        methods = ("simplex", "ipx")
 
 
 class _Restricted:
@@ -48,7 +51,9 @@ class _Restricted:
         self.owner = np.repeat(np.arange(count), np.diff(model.start))
         self.rows: Ints = np.empty(0, np.int64)
         self.pairs: Indices = np.empty((0, 2), np.uint32)
-        self._share: Floats = np.empty(0)
+        self.completion_s = search.completion_s.copy()
+        self._share: Floats = np.empty((0, 2))  # each way round, since 1 - share can round away
+        self._stretch: Floats = np.empty(0)
         self._value_s = search.value_s.copy()
         self._unit_s = np.where(search.completion_s > 0, search.completion_s, 1.0)
         self._has_pair = np.zeros((count, count), np.bool_)
@@ -58,9 +63,8 @@ class _Restricted:
         self._cost_unit_s = search.objective_s / count / 100
 
         self.highs = highspy.Highs()
-        self.highs.setOptionValue("output_flag", False)
-        self.highs.setOptionValue("solver", "simplex")
-        for k,v in P['opts'].items(): self.highs.setOptionValue(k,v)
+        for option, value in _OPTIONS.items():
+            self.highs.setOptionValue(option, value)
         self.highs.addVars(count, model.own_s[model.start[:-1]] / self._unit_s, np.full(count, np.inf))
         cost = model.weight * self._unit_s / self._cost_unit_s
         self.highs.changeColsCost(count, np.arange(count, dtype=np.int32), cost)
@@ -70,6 +74,7 @@ class _Restricted:
         rows = np.flatnonzero(wanted & self._lacks_row)
         self._lacks_row[rows] = False
         row, pair, value = self._entries(rows, self.pairs)
+        value /= self._stretch[pair]
         matrix = _compress(
             len(rows),
             np.concatenate([np.arange(len(rows)), row]),
@@ -85,32 +90,58 @@ class _Restricted:
         """Add those of these pairs that are new, and count them."""
         pairs = wanted[~self._has_pair[wanted[:, 0], wanted[:, 1]]]
         self._has_pair[pairs[:, 0], pairs[:, 1]] = True
-        share = self.search.ahead[pairs[:, 0], pairs[:, 1]]
+        share, stretch = self.search.ahead[pairs, pairs[:, ::-1]], self._stretches(pairs)
         rising = np.argsort(self.rows)
         row, pair, value = self._entries(self.rows[rising], pairs)
-        matrix = _compress(len(pairs), pair, rising[row], value)
-        self.highs.addCols(len(pairs), np.zeros(len(pairs)), -share, 1 - share, *matrix)
+        matrix = _compress(len(pairs), pair, rising[row], value / stretch[pair])
+        self.highs.addCols(
+            len(pairs), np.zeros(len(pairs)), -share[:, 0] * stretch, share[:, 1] * stretch, *matrix
+        )
         self.pairs, self._share = np.concatenate([self.pairs, pairs]), np.concatenate([self._share, share])
+        self._stretch = np.concatenate([self._stretch, stretch])
         return len(pairs)
 
-    def solve(self, seconds: float) -> bool:
+    def near_rows(self, completion_s: Floats) -> Bools:
+        """The rows that break or nearly bind these completions at the search's present point."""
+        return self.search.value_s >= (1 - _NEAR) * completion_s[self.owner]
+
+    def solve(self, method: str) -> bool:
         """Move the search to this LP's optimum, if HiGHS finds it in time."""
+        seconds = self.search.deadline - time.monotonic()
         if seconds <= 0:
             return False
+        self.highs.setOptionValue("solver", method)
         self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
         self.highs.run()
         if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            self.highs.clearSolver()
             return False
         search, model, found = self.search, self.search.model, self.highs.getSolution()
         price = np.zeros(len(search.price))
-        price[self.rows] = np.maximum(found.row_dual, 0) * self._cost_unit_s / self._unit_s[self.owner[self.rows]]
+        price[self.rows] = (
+            np.maximum(found.row_dual, 0) * self._cost_unit_s / self._unit_s[self.owner[self.rows]]
+        )
         # HiGHS is right only to its tolerance, and the bound needs each coflow's prices to add up exactly.
         total = np.add.reduceat(price, model.start[:-1])
         price[model.start[:-1]] = np.maximum(model.weight - total, 0)
         over = total > model.weight
         search.price = price * np.divide(model.weight, total, out=np.ones(len(total)), where=over)[self.owner]
-        search.move(self.pairs, np.clip(self._share + found.col_value[len(total) :], 0, 1))
+        scaled, change = np.split(np.array(found.col_value), [len(total)])
+        self.completion_s = scaled * self._unit_s
+        share = np.clip(self._share + np.outer(change / self._stretch, [1, -1]), 0, 1)
+        search.move(
+            np.where(share[:, :1] <= share[:, 1:], self.pairs, self.pairs[:, ::-1]), share.min(axis=1)
+        )
         return True
+
+    def _stretches(self, pairs: Indices) -> Floats:
+        """The factor on each pair's variable: 1, or its largest entry if that would upset HiGHS."""
+        model, stretch = self.search.model, np.ones(len(pairs))
+        size_s = np.maximum.reduceat(model.own_s, model.start[:-1])
+        uneven = np.flatnonzero((size_s[pairs] > 100 * self._unit_s[pairs[:, ::-1]]).any(axis=1))
+        _, pair, value = self._entries(np.flatnonzero(model.weight[self.owner] > 0), pairs[uneven])
+        np.maximum.at(stretch, uneven[pair], np.abs(value))
+        return stretch
 
     def _entries(self, rows: Ints, pairs: Indices) -> tuple[Ints, Ints, Floats]:
         """The matrix where these rows, in rising order, meet these pairs: places in both, and values."""

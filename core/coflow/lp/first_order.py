@@ -78,7 +78,12 @@ class FirstOrder:
 
 @kernel(error_model="numpy")
 def _step_sizes(
-    blocks: Blocks, weight: Floats, completion_s: Floats, balance: float, pair_step: Floats, price_step: Floats
+    blocks: Blocks,
+    weight: Floats,
+    completion_s: Floats,
+    balance: float,
+    pair_step: Floats,
+    price_step: Floats,
 ) -> None:
     """Fill in steps, given as zeros, that suit each pair's and coflow's own scale and are sure to converge.
 

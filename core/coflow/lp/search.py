@@ -52,7 +52,9 @@ class Search:
 
     def sweep_pairs(self) -> None:
         """Find the bound of the present prices, and the pairs that are unsettled by `margin` at them."""
-        bound_s, found = price_pairs(self.model, self.ahead, self.price, self.margin, self._pairs, self._regret)
+        bound_s, found = price_pairs(
+            self.model, self.ahead, self.price, self.margin, self._pairs, self._regret
+        )
         self.unsettled, self.regret = self._pairs[:found], self._regret[:found]
         self.lower_bound_s = max(self.lower_bound_s, bound_s)
 

@@ -24,8 +24,8 @@ MAX_COFLOWS = 10_000
 EXACT_GAP = 1e-9
 """What a gap of 0 means in floating point."""
 
-_HANDOVER_GAP = 1e-6
-_MAX_ROUNDS = 50
+_HANDOVER_GAP = 1e-5
+_MAX_ROUNDS = 40
 
 
 def solve(

@@ -37,7 +37,9 @@ def _candidates(loads: Loads, weight: Floats, earliest_s: Floats, hint: Ints | N
 
 
 @kernel
-def _queue(start: Ints, link: Int32s, load_s: Floats, order: Ints, busy_s: Floats, completion_s: Floats) -> None:
+def _queue(
+    start: Ints, link: Int32s, load_s: Floats, order: Ints, busy_s: Floats, completion_s: Floats
+) -> None:
     """Raise each completion to the load up to and including that coflow on each link that it loads."""
     for k in order:
         for entry in range(start[k], start[k + 1]):
