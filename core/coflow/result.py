@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from coflow.arrays import Floats
 from coflow.segments import Segments
@@ -19,3 +21,5 @@ class Result:
     delivered_mb: float
     unfairness_s: float
     segments: Segments | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)
+    """The policy's own figures, such as how many LPs it solved."""

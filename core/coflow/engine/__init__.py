@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
+import numpy as np
+
 from coflow.arrays import Bools, Floats, Int32s, Ints
+from coflow.errors import InputError
 from coflow.loads import Loads
 from coflow.segments import Segments
 from coflow.workload import Workload
@@ -23,7 +27,28 @@ class Start:
     remaining_mb: Floats
     at_s: float = 0.0
     down: Bools | None = None
-    record: bool = False
+
+    def __post_init__(self) -> None:
+        # The kernels check no index, and a caller's mistake must not become a crash.
+        workload, order = self.workload, self.flow_order
+        if order.shape != (workload.flows,) or self.remaining_mb.shape != (workload.flows,):
+            raise InputError(f"flow_order and remaining_mb must each list {workload.flows:,} flows")
+        if not 0 <= self.remaining_mb.min() <= self.remaining_mb.max() < np.inf:
+            raise InputError("remaining_mb must hold finite numbers, 0 or more")
+        if self.down is not None and (self.down.shape != (workload.ports,) or self.down.dtype != np.bool_):
+            raise InputError(f"down must hold true or false for each of the {workload.ports:,} ports")
+        seen = np.zeros(workload.flows, np.bool_)
+        if order.min() >= 0 and (np.maximum.reduceat(order, workload.flow_start[:-1]) < workload.width).all():
+            seen[self.ranked_flows] = True
+        if not seen.all():
+            raise InputError("flow_order must list each coflow's flows once, counting from 0")
+
+    @cached_property
+    def ranked_flows(self) -> Ints:
+        """The workload's flows, coflow by coflow and best first."""
+        flows = np.repeat(self.workload.flow_start[:-1], self.workload.width)
+        flows += self.flow_order
+        return flows
 
 
 class Engine(Protocol):
@@ -45,14 +70,18 @@ class Engine(Protocol):
     def delivered_mb(self) -> float:
         """What the flows that have finished or paused have moved since the start."""
 
+    @property
+    def stalled(self) -> bool:
+        """Whether nothing is moving, nor will until another coflow is released."""
+
     def follow(self, order: Ints) -> None:
         """Rank coflows, best first: every released, unfinished one, and any that are still to come."""
 
     def release(self, coflows: Ints) -> None:
         """Let these ranked coflows send from now on."""
 
-    def advance(self, until_s: float) -> Ints:
-        """Run to `until_s`, or to the first completions before it, and return the coflows that completed."""
+    def advance(self, until_s: float) -> tuple[Ints, Floats]:
+        """Run to `until_s`, or to the first completions before it. Returns which completed, and when."""
 
     def remaining_loads(self, coflows: Ints) -> Loads:
         """What these coflows have left on each link."""
@@ -61,4 +90,4 @@ class Engine(Protocol):
         """The effective size of what these coflows have left."""
 
     def segments(self) -> Segments:
-        """The schedule so far, with each flow's rows in time order, if the start asked for a record."""
+        """The schedule so far, with each flow's rows in time order."""

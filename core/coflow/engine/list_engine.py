@@ -28,6 +28,11 @@ class ListEngine:
     def delivered_mb(self) -> float:
         return float(self._start.remaining_mb.sum() - self._state.flows["left_mb"].sum())
 
+    @property
+    def stalled(self) -> bool:
+        state, head = self._state, self._head
+        return bool(state.finish_s[1] == np.inf and not head["dirty"] and head["late"] == len(state.late))
+
     def follow(self, order: Ints) -> None:
         coflows = self._state.coflows
         old, queued = self._label[order], coflows["queued"][order]
@@ -42,7 +47,7 @@ class ListEngine:
     def release(self, coflows: Ints) -> None:
         list_kernel.set_queued(self._state, coflows[np.argsort(-self._label[coflows])], True)
 
-    def advance(self, until_s: float) -> Ints:
+    def advance(self, until_s: float) -> tuple[Ints, Floats]:
         while not list_kernel.advance(self._state, until_s):
             self._keep_rows()
         if self._head["rows"] + self._head["most_rows"] > len(self._state.rows):
@@ -50,7 +55,7 @@ class ListEngine:
         self.now_s = float(self._head["now_s"])
         done = self._state.done[: self._head["done"]].copy()
         self._head["done"] = 0
-        return done
+        return done, self._state.coflows["completion_s"][done]
 
     def remaining_loads(self, coflows: Ints) -> Loads:
         state = self._state
@@ -74,7 +79,9 @@ class ListEngine:
         seats = self._state.seats
         running: Records = seats[(seats["key"] != NO_KEY) & (seats["start_s"] < self.now_s)]
         flow, end_s = self._index[running["key"] & FLOW_MASK], np.full(len(running), self.now_s)
-        return Segments.join([*self._recorded, Segments(flow, running["start_s"], end_s, running["mb_per_s"])])
+        return Segments.join(
+            [*self._recorded, Segments(flow, running["start_s"], end_s, running["mb_per_s"])]
+        )
 
     def _keep_rows(self) -> None:
         rows = self._state.rows[: self._head["rows"]]

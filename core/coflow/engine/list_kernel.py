@@ -25,6 +25,8 @@ _step = kernel(_nrt=False, error_model="numpy", forceinline=True, no_cpython_wra
 
 # The share of a link's capacity that is only rounding.
 _SLACK = 1e-12
+# Only `_finish` may leave a flow with nothing, whatever the rounding.
+_CRUMB_MB = 1e-300
 
 
 @_entry
@@ -116,6 +118,7 @@ def _strike(s: State, k: int) -> None:
     """Count one more of coflow k's flows as complete."""
     s.coflows[k].unfinished -= 1
     if s.coflows[k].unfinished == 0:
+        s.coflows[k].completion_s = s.head[0].now_s
         s.done[s.head[0].done] = k
         s.head[0].done += 1
 
@@ -316,8 +319,8 @@ def _stop(s: State, seat: int) -> None:
     head, place = s.head[0], s.seats[seat]
     flow = s.flows[place.key & FLOW_MASK]
     _count(s, place)
-    flow.left_mb -= (head.now_s - place.start_s) * place.mb_per_s
-    if head.record and head.now_s > place.start_s:
+    flow.left_mb = max(flow.left_mb - (head.now_s - place.start_s) * place.mb_per_s, _CRUMB_MB)
+    if head.now_s > place.start_s:
         row = s.rows[head.rows]
         row.flow, row.mb_per_s = place.key & FLOW_MASK, place.mb_per_s
         row.start_s, row.end_s = place.start_s, head.now_s

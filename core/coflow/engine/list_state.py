@@ -34,8 +34,8 @@ def _record(**fields: str) -> np.dtype[Any]:
 
 FLOW = _record(left_mb="f8", src="u4", dst="u4", src_use="u4", dst_use="u4", pair="u4", coflow="u4")
 COFLOW = _record(
-    size_s="f8", label="i8", first="i4", end="i4", first_use="i4", end_use="i4", unfinished="i4",
-    queued="?", changed="?",
+    size_s="f8", completion_s="f8", label="i8", first="i4", end="i4", first_use="i4", end_use="i4",
+    unfinished="i4", queued="?", changed="?",
 )  # fmt: skip
 USE = _record(left_mb="f8", link="i4", unfinished="i4")
 PAIR = _record(start="i4", count="i4")
@@ -46,7 +46,7 @@ OFFER = _record(key="i8", link="i8")
 ROW = _record(flow="i8", start_s="f8", end_s="f8", mb_per_s="f8")
 HEAD = _record(
     now_s="f8", ports="i8", dirty="i8", offers="i8", late="i8", done="i8", rows="i8", free_seat="i8",
-    most_rows="i8", dense="?", equal="?", record="?",
+    most_rows="i8", dense="?", equal="?",
 )  # fmt: skip
 
 
@@ -78,8 +78,7 @@ def lay_out(start: Start) -> tuple[State, Ints, Floats]:
     """The state at the start, the workload's index of each of its flows, and the original effective sizes."""
     workload = start.workload
     ports, capacity = workload.ports, workload.link_mb_per_s
-    index = np.repeat(workload.flow_start[:-1], workload.width)
-    index += start.flow_order
+    index = start.ranked_flows
     dense = ports**2 <= 4 * (workload.flows if ports <= 512 else workload.width.max())
     equal = capacity.min() == capacity.max()
 
@@ -103,7 +102,7 @@ def lay_out(start: Start) -> tuple[State, Ints, Floats]:
     coflows["first_use"], coflows["end_use"] = use_start[:-1], use_start[1:]
     coflows["label"], coflows["changed"] = -1, True
     flows, queues = np.empty(workload.flows, FLOW), np.zeros(pairs, PAIR)
-    _fill(index, start.remaining_mb, use, pair, flows, coflows, uses, queues)
+    _fill(index, np.require(start.remaining_mb, np.float64, "CW"), use, pair, flows, coflows, uses, queues)
     held, late = _hold(start, index, flows, coflows)
 
     # Every running flow fills a link, and a repair may seat all the new ones before the old ones leave.
@@ -111,7 +110,7 @@ def lay_out(start: Start) -> tuple[State, Ints, Floats]:
     seats["key"], seats["next_at_src"] = NO_KEY, np.arange(1, len(seats) + 1)
     most_rows = 2 * min(len(seats), workload.flows)
     state = State(
-        head=np.array([(start.at_s, ports, 0, 0, 0, 0, 0, 0, most_rows, dense, equal, start.record)], HEAD),
+        head=np.array([(start.at_s, ports, 0, 0, 0, 0, 0, 0, most_rows, dense, equal)], HEAD),
         flows=flows,
         held=held,
         coflows=coflows,
@@ -129,7 +128,7 @@ def lay_out(start: Start) -> tuple[State, Ints, Floats]:
         offers=np.empty(2 * ports + 4 * len(seats), OFFER),
         late=late,
         done=np.empty(workload.coflows, np.int64),
-        rows=np.empty(2 * most_rows + (min(workload.flows, 2**16) if start.record else 0), ROW),
+        rows=np.empty(2 * most_rows + min(workload.flows, 2**16), ROW),
     )
     return state, index, np.maximum.reduceat(load_mb / capacity[link], use_start[:-1])
 
@@ -153,7 +152,9 @@ def _hold(start: Start, index: Ints, flows: Records, coflows: Records) -> tuple[
 
 
 @kernel(_nrt=False)
-def _number_pairs(src: Int32s, dst: Int32s, by_sender: Int32s, latest: Ints, pair: Int32s, degree: Ints) -> int:
+def _number_pairs(
+    src: Int32s, dst: Int32s, by_sender: Int32s, latest: Ints, pair: Int32s, degree: Ints
+) -> int:
     """Number the port pairs in use, and count them on each link."""
     pairs, sender, first = 0, -1, 0
     for i in range(len(by_sender)):

@@ -1,0 +1,30 @@
+"""Scheduling policies. The simulator and the live coordinator run the same ones."""
+
+from __future__ import annotations
+
+from importlib import import_module
+
+from coflow.errors import InputError
+from coflow.policies.base import Active, Decision, Policy, PolicyOptions, Solve
+
+__all__ = ["Active", "Decision", "Policy", "PolicyOptions", "Solve", "make_policy", "policy_names"]
+
+# By name, so that a run loads only the policy that it uses.
+_REGISTRY = {
+    "lp-online": "coflow.policies.lp_online:LpOnline",
+    "lp-ov-ls": "coflow.policies.lp_ov_ls:LpOvLs",
+}
+
+
+def policy_names() -> tuple[str, ...]:
+    """The names that `make_policy` knows."""
+    return tuple(_REGISTRY)
+
+
+def make_policy(name: str, options: PolicyOptions | None = None) -> Policy:
+    """The policy of this name."""
+    if name not in _REGISTRY:
+        raise InputError(f"there is no policy {name!r}: use one of {', '.join(_REGISTRY)}")
+    module, _, attribute = _REGISTRY[name].partition(":")
+    policy: Policy = getattr(import_module(module), attribute)(options or PolicyOptions())
+    return policy

@@ -1,0 +1,142 @@
+"""What a policy is told, and what it answers."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from coflow.arrays import Floats, Int32s, Ints
+from coflow.engine import Engine, Start
+from coflow.engine.flow_order import busiest_first
+from coflow.engine.list_engine import ListEngine
+from coflow.errors import InputError
+from coflow.loads import Loads
+from coflow.workload import Workload
+
+
+@dataclass(frozen=True, kw_only=True)
+class PolicyOptions:
+    """The settings of all policies. Each reads those that concern it."""
+
+    gap: float = 1e-3
+    """The certified relative gap at which an LP counts as solved; 0 is exact."""
+    resolve_every_s: float | None = None
+    """Solve the online LP at multiples of this time, in place of at each arrival."""
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.gap < math.inf:
+            raise InputError(f"the gap must be a finite number, 0 or more, not {self.gap}")
+        if self.resolve_every_s is not None and not 0 < self.resolve_every_s < math.inf:
+            raise InputError(
+                f"the time between solves must be a finite number above 0, not {self.resolve_every_s}"
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solve:
+    """How well one LP was solved."""
+
+    gap: float
+    timed_out: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decision:
+    """An order of coflows, and all that a policy remembers. A policy that needs more subclasses it.
+
+    It stands until a coflow that it does not name arrives, or until one of its own limits is reached.
+    """
+
+    order: tuple[str, ...]
+    """Coflow ids, best first. Every active coflow must be there."""
+    expires_s: float = math.inf
+    """The time at which the policy wants to be asked again."""
+    until_completion: bool = False
+    """Whether it also wants to be asked when any of these coflows completes."""
+    solve: Solve | None = None
+    """The LP that was solved for this decision, if one was."""
+
+
+class Active:
+    """The released, unfinished coflows, in order of arrival: all that an online policy may know.
+
+    Every array has one entry per coflow. It is valid only during the call that it is passed to.
+    """
+
+    def __init__(self, workload: Workload, engine: Engine, coflows: Ints) -> None:
+        self._workload, self._engine, self._coflows = workload, engine, coflows
+        self.now_s = engine.now_s
+        self.ids = tuple(map(workload.ids.__getitem__, coflows.tolist()))
+        self.weight: Floats = workload.weight[coflows]
+        self.release_s: Floats = workload.release_s[coflows]
+
+    @property
+    def original_size_s(self) -> Floats:
+        """Effective sizes before anything was sent."""
+        return self._engine.original_size_s[self._coflows]
+
+    @cached_property
+    def remaining_size_s(self) -> Floats:
+        """Effective sizes of what is left."""
+        return self._engine.remaining_size_s(self._coflows)
+
+    @cached_property
+    def remaining_loads(self) -> Loads:
+        """What is left on each link, flows that are still to be released included."""
+        return self._engine.remaining_loads(self._coflows)
+
+    @property
+    def last_release_s(self) -> Floats:
+        """When each coflow's last flow is released."""
+        release_s, start = self._workload.flow_release_s, self._workload.flow_start
+        if release_s is None:
+            return self.release_s
+        return np.array([release_s[start[k] : start[k + 1]].max() for k in self._coflows])
+
+    def following(self, order: Iterable[str]) -> Ints:
+        """Places in `ids`: of the coflows that this order names, and then of the others as they arrived."""
+        place = {name: i for i, name in enumerate(self.ids)}
+        named = [place.pop(name) for name in order if name in place]
+        return np.array([*named, *place.values()], np.int64)
+
+    def named(self, places: Ints) -> tuple[str, ...]:
+        """The ids at these places."""
+        return tuple(map(self.ids.__getitem__, places.tolist()))
+
+
+@dataclass(frozen=True)
+class Policy(ABC):
+    """Ranks coflows. It can be pickled and never changes: what it must remember goes in its `Decision`."""
+
+    options: PolicyOptions = field(default_factory=PolicyOptions)
+
+    name: ClassVar[str]
+    offline: ClassVar[bool] = False
+    """Whether it must see the whole workload, through `prepare`, before it can decide."""
+
+    def prepare(self, workload: Workload) -> Policy:
+        """The policy to run on this workload. Only an offline policy may look at it."""
+        return self
+
+    @property
+    def preparation(self) -> Solve | None:
+        """The LP that `prepare` solved, if it solved one."""
+        return None
+
+    @abstractmethod
+    def decide(self, active: Active, previous: Decision | None) -> Decision:
+        """Rank the active coflows, of which there is at least one."""
+
+    def flow_order(self, workload: Workload) -> Int32s:
+        """Each coflow's own flows, best first and counted from 0. No coflow may affect another's."""
+        return busiest_first(workload)
+
+    def engine(self, start: Start) -> Engine:
+        """What turns this policy's orders into rates."""
+        return ListEngine(start)
