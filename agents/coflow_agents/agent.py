@@ -1,4 +1,4 @@
-"""One server's side of the protocol. It does no I/O: messages and times go in, messages and bursts come out."""
+"""One server's side of the protocol. No I/O: messages and times go in, messages and bursts come out."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ from coflow_proto.messages import (
 HELLO_EVERY_S = 2.0
 LINK_MEMORY_WALL_S = 10.0
 """How late news of sent data may reach the receiver and still be metered."""
+
+MAX_EARLY_TIMETABLES = 16
 
 
 class Agent:
@@ -53,6 +55,7 @@ class Agent:
         self._connected = False
         self._welcomed = False
         self._version = 0
+        self._early: list[Timetable] = []
         self._receipts: list[tuple[int, float]] = []
         self._hello_at_s = math.inf
         self._report_at_s = -math.inf
@@ -70,11 +73,13 @@ class Agent:
         """Take a message from the coordinator. Raises PeerError if the stream should end."""
         match message:
             case Timetable():
-                self._take_timetable(message, local_s)
+                if self._welcomed and len(self._early) < MAX_EARLY_TIMETABLES:
+                    self._early.append(message)
             case Welcome():
                 self._take_welcome(message)
             case ClockReply():
                 self._clock.observe(message, local_s)
+        self._take_timetables(local_s)
 
     def transmit(self, local_s: float) -> list[Burst]:
         """What this server has sent since the last call, for the bursts' receivers."""
@@ -88,6 +93,8 @@ class Agent:
 
     def poll(self, local_s: float, *, quiet: bool = False) -> list[FromAgent]:
         """Meter what has been delivered, and return any messages that are due. If `quiet`, they wait."""
+        if self._early:
+            self._take_timetables(local_s)
         receiver, welcome = self._receiver, self._welcome
         if receiver.has_work:
             receiver.meter()
@@ -132,19 +139,24 @@ class Agent:
         elif welcome.epoch < last.epoch:
             raise PeerError(f"the coordinator's epoch {welcome.epoch} is older than {last.epoch}")
         if last is None or (welcome.origin_wall_s, welcome.epoch) != (last.origin_wall_s, last.epoch):
-            self._version, self._receipts = 0, []
+            self._version, self._receipts, self._early = 0, [], []
             self._clock.start_over()
         self._welcome, self._welcomed = welcome, True
         self._receiver.resynchronise(frozenset(welcome.live))
         self._learn(welcome.peers)
 
-    def _take_timetable(self, timetable: Timetable, local_s: float) -> None:
-        """A timetable that is refused gets no receipt, so the coordinator sends what it held again."""
+    def _take_timetables(self, local_s: float) -> None:
+        """The first timetable can overtake the first clock reply, and then waits for it."""
         now_s = self.now_s(local_s)
-        if self._welcome is None or not self._welcomed or now_s is None:
+        if self._welcome is None or now_s is None:
             return
-        if timetable.epoch != self._welcome.epoch or timetable.version <= self._version:
-            return
+        for timetable in self._early:
+            # One that is refused gets no receipt, so the coordinator sends what it held again.
+            if timetable.epoch == self._welcome.epoch and timetable.version > self._version:
+                self._follow(timetable, now_s)
+        self._early.clear()
+
+    def _follow(self, timetable: Timetable, now_s: float) -> None:
         self._version = timetable.version
         self._receipts.append((timetable.version, now_s))
         self._sender.follow(timetable.slots.tolist(), timetable.from_s, now_s)

@@ -35,12 +35,19 @@ class ClockEstimate:
 
     def observe(self, reply: ClockReply, local_s: float) -> None:
         round_trip_s = local_s - reply.local_s
-        self._samples.append((round_trip_s, reply.wall_s + round_trip_s / 2 - local_s))
+        if round_trip_s < 0:
+            return
+        offset_s = reply.wall_s + round_trip_s / 2 - local_s
+        # If the two cannot both be right, a clock has changed, and the earlier samples are worthless.
+        if self._samples:
+            best_trip_s, best_offset_s = min(self._samples)
+            if abs(offset_s - best_offset_s) > (round_trip_s + best_trip_s) / 2:
+                self._samples.clear()
+        self._samples.append((round_trip_s, offset_s))
         self.offset_s = min(self._samples)[1]
 
     def start_over(self) -> None:
-        """Measure afresh, since the coordinator's clock may have changed. The old offset holds until then."""
-        if len(self._samples) == _SAMPLES:
-            self._samples.clear()
+        """Probe quickly again, since the coordinator's clock may have changed."""
+        if self._probes >= _SAMPLES:
             self._probes = 0
             self.probe_at_s = -math.inf

@@ -22,7 +22,7 @@ from coflow_proto.v1 import agent_pb2 as pb
 from coflow_proto.v1 import agent_pb2_grpc as rpc
 
 TICK_S = 0.02
-"""How often links are metered. Bursts carry their own times, so this delays news and changes no measurement."""
+"""How often links are metered. Bursts carry their own times, so this delays news, not the data."""
 
 MAX_QUEUED = 256
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.05, 2.0
@@ -59,16 +59,19 @@ class Rack(rpc.LinkServiceServicer):
 
     async def run(self) -> None:
         """Serve until cancelled. Raises InputError if the coordinator will never accept one of the ports."""
-        await self._server.start()
         try:
+            await self._server.start()
             async with asyncio.TaskGroup() as tasks:
                 for agent in self.agents.values():
                     tasks.create_task(self._stay_attached(agent))
                 while True:
                     await asyncio.sleep(TICK_S)
                     self._tick(tasks)
-        except* InputError as refusals:
-            raise refusals.exceptions[0] from None
+        except ExceptionGroup as failures:
+            # Not `except*`, which before Python 3.11.4 wraps what it raises in a group again.
+            if all(isinstance(failure, InputError) for failure in failures.exceptions):
+                raise failures.exceptions[0] from None
+            raise
         finally:
             await self._server.stop(None)
 

@@ -58,8 +58,7 @@ class Receiver:
 
     def retire(self, keys: Iterable[int]) -> None:
         for key in keys:
-            if self._announced and key not in self._coflows:
-                self._unpack()
+            self._announced = [records[records["flow"] >> KEY_SHIFT != key] for records in self._announced]
             self._unfinished.pop(key, None)
             self._short.discard(key)
             for flow in self._coflows.pop(key, ()):

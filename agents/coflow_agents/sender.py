@@ -40,7 +40,9 @@ class Sender:
             if start_s >= switch_s:
                 held.append(slot)
                 continue
-            self._missed.append((flow, dst, start_s, min(end_s, switch_s), 0.0))
+            # Before `from_s` the old slots were meant to run, so nothing was missed there.
+            if max(start_s, from_s) < min(end_s, switch_s):
+                self._missed.append((flow, dst, max(start_s, from_s), min(end_s, switch_s), 0.0))
             if end_s > switch_s:
                 held.append((flow, dst, switch_s, end_s, rate))
         held.sort(key=_START, reverse=True)

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from coflow_agents.link import Link
+
+CAPACITY, SECONDS = 10.0, 12
+
+stretches = st.tuples(st.integers(0, 7), st.integers(1, 5), st.floats(0.01, 25))
+batches = st.lists(st.lists(stretches, max_size=5), min_size=1, max_size=6)
+
+
+def numbered(batch):
+    return [
+        (flow, 0, float(start), float(start + length), rate)
+        for flow, (start, length, rate) in enumerate(batch)
+    ]
+
+
+def by_second(bursts, flows):
+    rate = np.zeros((flows, SECONDS))
+    for flow, _, start_s, end_s, mb_per_s in bursts:
+        rate[flow, int(start_s) : int(end_s)] += mb_per_s
+    return rate
+
+
+@given(batches)
+def test_it_agrees_with_a_meter_that_looks_at_every_second(batches):
+    link, room = Link(CAPACITY), np.full(SECONDS, CAPACITY)
+    for batch in map(numbered, batches):
+        expected = by_second(batch, len(batch))
+        for second in range(SECONDS):
+            wanted = expected[:, second].sum()
+            if wanted > room[second]:
+                expected[:, second] *= room[second] / wanted
+            room[second] = max(0, room[second] - wanted)
+        assert by_second(link.carry(batch), len(batch)) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_capacity_holds_whatever_the_order_and_whatever_is_forgotten(seed):
+    random = np.random.default_rng(seed)
+    link, carried = Link(CAPACITY), []
+    for _ in range(40):
+        starts = random.uniform(0, 30, random.integers(1, 5)).tolist()
+        carried += link.carry(
+            [(0, 0, s, s + random.uniform(0.01, 3), random.uniform(0.1, 12)) for s in starts]
+        )
+        if random.random() < 0.2:
+            link.forget(random.uniform(0, 20))
+    _, _, start_s, end_s, rate = np.array(carried).T
+    peak = max(rate[(start_s <= time_s) & (time_s < end_s)].sum() for time_s in start_s)
+    assert peak == pytest.approx(CAPACITY, rel=1e-8)
+
+
+def test_bursts_that_only_touch_both_pass():
+    link = Link(CAPACITY)
+    for burst in (1, 0, 1.0, 2.0, CAPACITY), (2, 0, 0.0, 1.0, CAPACITY), (3, 0, 2.0, 3.0, CAPACITY):
+        assert link.carry([burst]) == [burst]
+
+
+def test_forgetting_closes_the_past_and_leaves_the_present():
+    link = Link(CAPACITY)
+    link.carry([(1, 0, 0.0, 1.0, 1.0), (1, 0, 2.0, 3.0, 1.0), (1, 0, 4.0, 6.0, 4.0)])
+    link.forget(5.0)
+    assert link.carry([(2, 0, 0.0, 7.0, 8.0)]) == [(2, 0, 4.0, 6.0, 6.0), (2, 0, 6.0, 7.0, 8.0)]

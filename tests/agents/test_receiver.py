@@ -1,0 +1,135 @@
+import numpy as np
+import pytest
+
+from coflow_agents import receiver as module
+from coflow_agents.receiver import Receiver
+from coflow_proto.messages import EXPECTED, KEY_SHIFT
+
+# Two flows of coflow 1, and one of coflow 2.
+A, B, C = 1 << KEY_SHIFT, (1 << KEY_SHIFT) + 1, 2 << KEY_SHIFT
+
+
+def announce(receiver, sizes_mb):
+    receiver.expect(np.array([(flow, mb, 0, 0) for flow, mb in sizes_mb.items()], EXPECTED))
+
+
+def expecting(sizes_mb):
+    receiver = Receiver(10.0, record=True)
+    announce(receiver, sizes_mb)
+    return receiver
+
+
+def receive(receiver, *stretches):
+    receiver.inbox += [(flow, 0, *rest) for flow, *rest in stretches]
+    receiver.meter()
+
+
+def news(receiver):
+    totals, short = receiver.take_news()
+    return {flow: (mb, through_s) for flow, mb, through_s in totals.tolist()}, short
+
+
+def test_totals_are_cumulative_and_name_only_flows_that_moved():
+    receiver = expecting({A: 100, B: 100})
+    receive(receiver, (A, 0, 1, 10), (B, 1, 2, 5))
+    assert news(receiver) == ({A: (10, 1), B: (5, 2)}, ())
+    assert not receiver.has_news
+    receive(receiver, (A, 2, 4, 10))
+    assert news(receiver) == ({A: (30, 4)}, ())
+
+
+def test_a_flow_ends_with_its_last_byte_and_not_with_its_slot():
+    receiver = expecting({A: 15})
+    receive(receiver, (A, 0, 1, 10))
+    receive(receiver, (A, 1, 3, 10), (A, 3, 4, 10))
+    assert news(receiver) == ({A: (15, 1.5)}, ())
+    assert receiver.measured == [(A, 0, 0, 1.5, 10)]
+
+
+def test_rounding_is_forgiven_but_a_missing_kilobyte_is_not():
+    receiver = expecting({A: 10 + 1e-9, B: 10.001})
+    receive(receiver, (A, 0, 1, 10), (B, 1, 2, 10))
+    assert news(receiver)[0] == {A: (10 + 1e-9, 1), B: (10, 2)}
+
+
+def test_duplicates_count_once():
+    receiver = expecting({A: 100})
+    receive(receiver, (A, 0, 2, 4), (A, 0, 2, 4))
+    receive(receiver, (A, 0, 2, 4), (A, 1, 3, 4))
+    assert news(receiver) == ({A: (12, 3)}, ())
+
+
+def test_data_waits_for_its_announcement():
+    receiver = expecting({})
+    receive(receiver, (A, 0, 1, 10))
+    assert not receiver.has_news
+    announce(receiver, {A: 100})
+    receive(receiver, (A, 1, 2, 10))
+    assert news(receiver) == ({A: (20, 2)}, ())
+
+
+def test_unannounced_data_is_kept_only_for_a_while_and_up_to_a_limit(monkeypatch):
+    monkeypatch.setattr(module, "MAX_PARKED_BURSTS", 2)
+    receiver = expecting({})
+    receive(receiver, (A, 0, 1, 10), (B, 2, 3, 10), (C, 3, 4, 10))
+    receiver.forget(1.5)
+    announce(receiver, {A: 100, B: 100, C: 100})
+    receive(receiver)
+    assert news(receiver)[0] == {B: (10, 3)}
+
+
+def test_two_senders_that_overlap_slow_each_other():
+    receiver = expecting({A: 20, C: 20})
+    receive(receiver, (A, 0, 2, 10), (C, 1, 3, 10))
+    assert receiver.urgent
+    assert news(receiver) == ({A: (15, 2), C: (15, 3)}, (1, 2))
+
+
+def test_a_missed_slot_is_reported_at_once():
+    receiver = expecting({A: 20})
+    receive(receiver, (A, 0, 2, 0))
+    assert receiver.urgent
+    assert news(receiver) == ({A: (0, 2)}, (1,))
+
+
+def test_the_last_flow_of_a_coflow_is_urgent_and_the_others_are_not():
+    receiver = expecting({A: 10, B: 10, C: 10})
+    receive(receiver, (A, 0, 1, 10))
+    assert not receiver.urgent
+    receive(receiver, (B, 1, 2, 10))
+    assert receiver.urgent
+
+
+def test_a_second_announcement_changes_nothing():
+    receiver = expecting({A: 100})
+    receive(receiver, (A, 0, 1, 10))
+    announce(receiver, {A: 100})
+    receive(receiver, (A, 1, 2, 10))
+    assert news(receiver)[0] == {A: (20, 2)}
+
+
+def test_a_restarted_receiver_goes_on_from_the_announced_total():
+    receiver = Receiver(10.0)
+    receiver.expect(np.array([(A, 100, 40, 4)], EXPECTED))
+    receive(receiver, (A, 3, 5, 10))
+    assert news(receiver)[0] == {A: (50, 5)}
+
+
+@pytest.mark.parametrize("known", [False, True])
+def test_a_retired_coflow_is_forgotten_even_if_just_announced(known):
+    receiver = expecting({A: 100, C: 100})
+    if known:
+        receive(receiver, (A, 0, 1, 10))
+        announce(receiver, {A: 100})
+    receiver.retire([1])
+    receive(receiver, (A, 1, 2, 10), (C, 2, 3, 10))
+    assert news(receiver)[0] == {C: (10, 3)}
+
+
+def test_resynchronising_repeats_the_totals_of_live_coflows():
+    receiver = expecting({A: 10, B: 10, C: 100})
+    receive(receiver, (A, 0, 1, 10), (C, 1, 2, 10))
+    news(receiver)
+    receiver.resynchronise({1})
+    assert receiver.urgent
+    assert news(receiver)[0] == {A: (10, 1)}
