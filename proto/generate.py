@@ -1,5 +1,6 @@
 """Write the stubs for the .proto files, or with --check, fail if the committed ones differ."""
 
+import argparse
 import os
 import subprocess
 import sys
@@ -8,14 +9,14 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parent
-OUTPUTS = ("python_out", "grpc_python_out", "mypy_out", "mypy_grpc_out")
+OUTPUTS = ("--python_out=", "--grpc_python_out=", "--mypy_out=quiet:", "--mypy_grpc_out=quiet:")
 
 
 def generate(into: Path) -> None:
     sources = sorted(str(path.relative_to(ROOT)) for path in ROOT.glob("coflow_proto/v*/*.proto"))
     plugins = sysconfig.get_path("scripts") + os.pathsep + os.environ.get("PATH", "")
     subprocess.run(
-        [sys.executable, "-m", "grpc_tools.protoc", "-I.", *(f"--{out}={into}" for out in OUTPUTS), *sources],
+        [sys.executable, "-m", "grpc_tools.protoc", "-I.", *(f"{out}{into}" for out in OUTPUTS), *sources],
         cwd=ROOT,
         env={**os.environ, "PATH": plugins},
         check=True,
@@ -27,7 +28,9 @@ def stubs(root: Path) -> dict[Path, bytes]:
 
 
 def main() -> None:
-    if sys.argv[1:] != ["--check"]:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--check", action="store_true")
+    if not parser.parse_args().check:
         generate(ROOT.resolve())
         return
     with tempfile.TemporaryDirectory() as scratch:

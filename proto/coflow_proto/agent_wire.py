@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from coflow.arrays import Floats
 from coflow_proto.messages import (
     EXPECTED,
     SLOT,
@@ -47,13 +48,13 @@ def decode_request(request: pb.AttachRequest) -> FromAgent:
         case "report":
             report = request.report
             receipts = tuple((receipt.version, _finite(receipt.received_s)) for receipt in report.receipts)
-            return Report(report.epoch, _records(report.totals, TOTAL), tuple(report.short), receipts)
+            return Report(report.epoch, _totals(report.totals, TOTAL), tuple(report.short), receipts)
         case "hello":
             if not 0 < len(request.hello.data_address) <= MAX_ADDRESS_LENGTH:
                 raise PeerError(f"a data address has 1 to {MAX_ADDRESS_LENGTH} characters")
             return Hello(request.hello.port, request.hello.data_address)
         case "probe":
-            return ClockProbe(request.probe.local_s)
+            return ClockProbe(_finite(request.probe.local_s))
     raise PeerError("an empty or unknown message")
 
 
@@ -94,8 +95,8 @@ def decode_response(response: pb.AttachResponse) -> ToAgent:
                 timetable.epoch,
                 timetable.version,
                 _finite(timetable.from_s),
-                _records(timetable.slots, SLOT),
-                _records(timetable.expected, EXPECTED),
+                _slots(timetable.slots),
+                _totals(timetable.expected, EXPECTED),
                 tuple(timetable.retired),
                 _decode_peers(timetable.peers),
             )
@@ -121,12 +122,38 @@ def encode_bursts(bursts: list[Burst]) -> pb.CarryRequest:
 
 
 def decode_bursts(request: pb.CarryRequest) -> list[Burst]:
-    records = _records(request.bursts, SLOT)
-    length_s, rate = records["end_s"] - records["start_s"], records["rate_mb_per_s"]
-    if not (np.isfinite(length_s) & np.isfinite(rate) & (length_s >= 0) & (rate >= 0)).all():
-        raise PeerError("a burst with a negative or non-finite length or rate")
+    records = _slots(request.bursts)
+    if not _within(records["end_s"], records["start_s"]):
+        raise PeerError("a burst with a negative or endless length")
     bursts: list[Burst] = records.tolist()
     return bursts
+
+
+def _slots(packed: bytes) -> Records:
+    """A planned slot may be endless: it then runs until another timetable replaces it."""
+    records = _records(packed, SLOT)
+    if len(records) and not (
+        np.isfinite(records["start_s"]).all()
+        and not np.isnan(records["end_s"]).any()
+        and _within(records["rate_mb_per_s"], 0)
+    ):
+        raise PeerError("a slot with a non-finite time, or a negative or non-finite rate")
+    return records
+
+
+def _totals(packed: bytes, record: np.dtype[np.void]) -> Records:
+    records = _records(packed, record)
+    if len(records) and not (
+        _within(records["delivered_mb"], 0)
+        and _within(records["through_s"], -math.inf)
+        and (record is TOTAL or _within(records["size_mb"], 0))
+    ):
+        raise PeerError("a flow with a negative or non-finite size, or a non-finite time")
+    return records
+
+
+def _within(numbers: Floats, least: Floats | float) -> bool:
+    return bool(((numbers >= least) & (numbers < math.inf)).all())
 
 
 def _records(packed: bytes, record: np.dtype[np.void]) -> Records:

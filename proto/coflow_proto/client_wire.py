@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from coflow.arrays import Floats
-from coflow.errors import InputError
+from coflow.errors import CoflowError, InputError
+from coflow.formats.limits import MAX_AMOUNT
 from coflow.workload import Workload
 from coflow_proto.messages import CoflowState, CoflowStatus
 from coflow_proto.v1 import coordinator_pb2 as pb
@@ -36,17 +37,29 @@ def decode_coflow(
     if not 0 < len(coflow.id) <= MAX_ID_LENGTH:
         raise InputError(f"a coflow id has 1 to {MAX_ID_LENGTH} characters")
     release_s = coflow.release_s if coflow.HasField("release_s") else now_s
+    size_mb, delay_s = np.array(coflow.size_mb), np.array(coflow.delay_s)
     try:
+        if len(delay_s) not in (0, len(coflow.src)):
+            raise InputError(f"delay_s must be empty or a list of {len(coflow.src):,}, one for each flow")
+        amounts: dict[str, Floats | float] = {
+            "size_mb": size_mb,
+            "delay_s": delay_s,
+            "weight": coflow.weight,
+            "release_s": coflow.release_s,
+        }
+        for name, amount in amounts.items():
+            if not np.all((amount >= 0) & (amount <= MAX_AMOUNT)):
+                raise InputError(f"{name} must be a finite number from 0 to {MAX_AMOUNT:g}")
         return Workload.build(
             ports=len(send_mb_per_s),
             ids=[coflow.id],
             coflow=np.zeros(len(coflow.src), np.int64),
             src=np.array(coflow.src, np.int64),
             dst=np.array(coflow.dst, np.int64),
-            size_mb=np.array(coflow.size_mb),
+            size_mb=size_mb,
             weight=coflow.weight if coflow.HasField("weight") else 1.0,
             release_s=release_s,
-            flow_release_s=release_s + np.array(coflow.delay_s) if coflow.delay_s else None,
+            flow_release_s=release_s + delay_s if len(delay_s) else None,
             send_mb_per_s=send_mb_per_s,
             receive_mb_per_s=receive_mb_per_s,
         )
@@ -69,10 +82,16 @@ def encode_status(status: CoflowStatus) -> pb.CoflowStatus:
 
 
 def decode_status(status: pb.CoflowStatus) -> CoflowStatus:
+    try:
+        state = CoflowState(status.state)
+    except ValueError:
+        raise CoflowError(
+            f"coflow {status.id!r} is in state {status.state}, unknown to this version: upgrade coflow"
+        ) from None
     return CoflowStatus(
         id=status.id,
         key=status.key,
-        state=CoflowState(status.state),
+        state=state,
         weight=status.weight,
         release_s=status.release_s,
         completion_s=status.completion_s if status.HasField("completion_s") else None,

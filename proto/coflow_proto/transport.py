@@ -78,6 +78,9 @@ def open_channel(address: str) -> grpc.aio.Channel:
 def open_server(host: str, port: int, security: Security) -> tuple[grpc.aio.Server, int]:
     """A server, not yet started, and the TCP port that it holds. Port 0 takes any free one."""
     security.check_listener(host)
+    # gRPC would wrap a larger number round, and listen somewhere else.
+    if not 0 <= port <= 65_535:
+        raise InputError(f"{port} is not a TCP port: use 1 to 65535, or 0 for any free one")
     server = grpc.aio.server(options=_SERVER)
     try:
         return server, server.add_insecure_port(join_address(host, port))

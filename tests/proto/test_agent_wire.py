@@ -1,0 +1,121 @@
+import math
+import struct
+from dataclasses import fields, replace
+
+import numpy as np
+import pytest
+
+from coflow_proto import agent_wire as wire
+from coflow_proto.messages import (
+    EXPECTED,
+    SLOT,
+    TOTAL,
+    ClockProbe,
+    ClockReply,
+    Hello,
+    PeerError,
+    Report,
+    Timetable,
+    Welcome,
+)
+from coflow_proto.v1 import agent_pb2 as pb
+
+FLOW = 7 * 2**32 + 3
+BURST = (FLOW, 4, 0.1, 1 / 3, 128.0)
+REPORT = Report(2, np.array([(FLOW, 1.5, 2.5)], TOTAL), (7,), ((8, 0.25), (9, 0.5)))
+WELCOME = Welcome(2, 1.7e9, 10, 128, 64, 0.2, (7, 8), {"a:1": (0, 2), "b:2": (1,)})
+TIMETABLE = Timetable(
+    2, 9, 0.1, np.array([BURST], SLOT), np.array([(FLOW, 9, 1, 2)], EXPECTED), (5, 6), {"a:1": (4,)}
+)
+
+
+def carried(message):
+    from_agent = isinstance(message, Hello | Report | ClockProbe)
+    encoded = (wire.encode_request if from_agent else wire.encode_response)(message)
+    received = type(encoded).FromString(encoded.SerializeToString())
+    return (wire.decode_request if from_agent else wire.decode_response)(received)
+
+
+def values(message):
+    parts = (getattr(message, field.name) for field in fields(message))
+    return type(message), [part.tolist() if isinstance(part, np.ndarray) else part for part in parts]
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        Hello(0, "a:1"),
+        ClockProbe(0.0),
+        REPORT,
+        Report(0, np.empty(0, TOTAL)),
+        WELCOME,
+        ClockReply(1.5, 2.5),
+        TIMETABLE,
+        Timetable(0, 0, 0, np.empty(0, SLOT), np.empty(0, EXPECTED)),
+        replace(TIMETABLE, slots=np.array([(FLOW, 4, 0, math.inf, 1)], SLOT)),
+    ],
+)
+def test_a_message_arrives_as_it_was_sent(message):
+    assert values(carried(message)) == values(message)
+
+
+def test_records_are_packed_as_the_proto_file_says():
+    timetable = wire.encode_response(TIMETABLE).timetable
+    assert timetable.slots == wire.encode_bursts([BURST]).bursts == struct.pack("<QIddd", *BURST)
+    assert timetable.expected == struct.pack("<Qddd", FLOW, 9, 1, 2)
+    assert wire.encode_request(REPORT).report.totals == struct.pack("<Qdd", FLOW, 1.5, 2.5)
+
+
+@pytest.mark.parametrize("bursts", [[], [BURST, (1, 0, 2.0, 3.0, 0.0)]])
+def test_bursts_arrive_as_they_were_sent(bursts):
+    assert wire.decode_bursts(wire.encode_bursts(bursts)) == bursts
+
+
+def spoilt(message, part, column, value):
+    records = getattr(message, part).copy()
+    records[column] = value
+    return replace(message, **{part: records})
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        Hello(0, ""),
+        Hello(0, "a" * 301),
+        ClockProbe(math.nan),
+        ClockReply(0, math.inf),
+        replace(REPORT, receipts=((1, math.nan),)),
+        replace(REPORT, totals=np.zeros(5, np.uint8)),
+        *(spoilt(REPORT, "totals", "delivered_mb", bad) for bad in (-1, math.nan, math.inf)),
+        *(spoilt(REPORT, "totals", "through_s", bad) for bad in (math.nan, math.inf)),
+        replace(WELCOME, origin_wall_s=math.nan),
+        replace(WELCOME, speed=0),
+        replace(WELCOME, send_mb_per_s=-1),
+        replace(WELCOME, receive_mb_per_s=math.inf),
+        replace(WELCOME, report_every_wall_s=math.nan),
+        replace(TIMETABLE, from_s=math.nan),
+        replace(TIMETABLE, slots=TIMETABLE.expected),
+        *(spoilt(TIMETABLE, "slots", column, math.nan) for column in SLOT.names[2:]),
+        spoilt(TIMETABLE, "slots", "rate_mb_per_s", -1),
+        *(spoilt(TIMETABLE, "expected", column, math.nan) for column in EXPECTED.names[1:]),
+    ],
+)
+def test_a_malformed_message_is_the_peers_error(message):
+    with pytest.raises(PeerError):
+        carried(message)
+
+
+@pytest.mark.parametrize(
+    "stretch",
+    [(2, 1, 1), (0, math.inf, 1), (-math.inf, 0, 1), (math.nan, 1, 1), (0, 1, -1), (0, 1, math.inf)],
+)
+def test_an_impossible_burst_is_the_peers_error(stretch):
+    with pytest.raises(PeerError):
+        wire.decode_bursts(wire.encode_bursts([BURST, (1, 0, *stretch)]))
+
+
+def test_an_empty_message_is_the_peers_error():
+    with pytest.raises(PeerError, match="empty"):
+        wire.decode_request(pb.AttachRequest())
+    with pytest.raises(PeerError, match="empty"):
+        wire.decode_response(pb.AttachResponse())
