@@ -1,5 +1,7 @@
+import bz2
 import gzip
 import hashlib
+import lzma
 
 import numpy as np
 import pytest
@@ -28,6 +30,8 @@ def saved(tmp_path_factory):
     [
         CLEAN,
         CLEAN.rstrip(),
+        CLEAN + "\x1a",
+        "\ufeff\ufeff" + CLEAN,
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(" ", " \t "),
@@ -47,6 +51,12 @@ def test_flows_come_mapper_by_mapper_however_the_file_was_saved(saved, content):
     assert workload.size_mb.tolist() == [5, 2, 5, 2, 0.5]
 
 
+@pytest.mark.parametrize(("first", "second"), [("1.5", "0"), ("1.5000", "0"), ("1.500", "0.000")])
+def test_an_arrival_may_have_decimals_that_cannot_be_thousands(saved, first, second):
+    content = CLEAN.replace("1500", first).replace("last 0", f"last {second}")
+    assert read_workload(saved(content)).release_s.tolist() == [0.0015, 0]
+
+
 def test_a_repeated_port_adds_up(saved):
     workload = read_workload(saved("2 1\n1 0 2 0 0 2 1:6 1:2\n"))
     assert workload.size_mb.tolist() == [8]
@@ -59,6 +69,16 @@ def test_a_repeated_port_adds_up(saved):
         ("\n# nothing\n", " is empty"),
         (b"4 1\n\x00\x01", "line 2: .*binary"),
         (gzip.compress(CLEAN.encode(), mtime=0), "gunzip"),
+        (bz2.compress(CLEAN.encode()), "bunzip2"),
+        (lzma.compress(CLEAN.encode()), "unxz"),
+        (CLEAN.encode("utf-16-le"), "UTF-16 with no byte-order mark"),
+        ("\n<!DOCTYPE html>\n<html>\n", "web page"),
+        (CLEAN.replace(" ", ","), "line 1: .*',' in it.*spaces"),
+        (CLEAN.replace("4 2", '"4" "2"'), "line 1: .*plain numbers"),
+        ("A small trace\n" + CLEAN, "line 1: .*'A small trace'.*before any title"),
+        (CLEAN.replace("1500", "1.500"), "line 2: .*thousands or decimals.* 1500 .* 1.5000 "),
+        (CLEAN.replace("1500 2", "1500 2.0"), "line 2: the count of mappers is '2.0': write a whole number"),
+        (CLEAN.replace("3:4", "3: 4"), "line 2: '4' stands among the reducers"),
         (CLEAN.replace("last", "café").encode("cp1252"), "line 3: .*UTF-8"),
         ("some words and more\n", "line 1: .*not a known trace format"),
         (CLEAN[4:], "line 1: the header is missing"),

@@ -5,6 +5,7 @@ Every mapper of a coflow sends to every reducer, and a reducer's megabytes are s
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from itertools import islice
 
@@ -16,6 +17,7 @@ from coflow.workload import MAX_PORTS, Workload
 
 _ROW = "'id arrival_ms M mapper... R reducer:MB...'"
 LAYOUT = f"a line 'ports coflows', then {_ROW} for each coflow"
+_LIKE_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,14 +43,13 @@ def recognises(source: Source) -> bool:
 def read(source: Source) -> Workload:
     lines = source.lines()
     header = line = next(lines)
-    words = header.text.split()
-    if len(words) != 2:
-        raise header.error("the header is missing: start the file with 'ports coflows', such as '150 526'")
+    words = _header_words(header)
     ports = header.whole(words[0], "the header's number of ports", 1, MAX_PORTS)
     coflows = header.whole(words[1], "the header's number of coflows", 1, limits.MAX_COFLOWS)
 
     line_of: dict[str, int] = {}
     shuffles: list[_Shuffle] = []
+    with_point: list[tuple[Line, str]] = []
     flows = 0
     for line in lines:
         if len(shuffles) == coflows:
@@ -64,12 +65,32 @@ def read(source: Source) -> Workload:
         line_of[name] = line.number
         shuffles.append(_shuffle(line, words, ports, limits.MAX_FLOWS - flows))
         flows += shuffles[-1].flows
+        if "." in words[0]:
+            with_point.append((line, words[0]))
     if len(shuffles) < coflows:
         raise line.error(
             f"the file ends after {len(shuffles):,} of the {coflows:,} coflows that its header promises: "
-            "fetch it again if it is truncated, or correct the header"
+            "fetch it again if it is truncated, look for rows that begin with '#', or correct the header"
+        )
+    if with_point and all(_LIKE_THOUSANDS.fullmatch(arrival) for _, arrival in with_point):
+        line, arrival = with_point[0]
+        raise line.error(
+            f"the point in the arrival time {quoted(arrival)} may separate thousands or decimals: "
+            f"write arrivals as {arrival.replace('.', '')} for the first, or {arrival}0 for the second"
         )
     return _workload(ports, list(line_of), shuffles)
+
+
+def _header_words(header: Line) -> list[str]:
+    words = header.text.split()
+    if re.fullmatch(r"""[\d\s,;"']+""", header.text) and (mark := re.search(r"""[,;"']""", header.text)):
+        raise header.error(f"the header has {mark[0]!r} in it: write plain numbers, separated by spaces")
+    if len(words) != 2:
+        raise header.error(
+            f"the header is missing, and {quoted(header.text)} stands in its place: start the file with "
+            "'ports coflows', such as '150 526', and put '#' before any title"
+        )
+    return words
 
 
 def _shuffle(line: Line, words: list[str], ports: int, flows_left: int) -> _Shuffle:
@@ -77,16 +98,22 @@ def _shuffle(line: Line, words: list[str], ports: int, flows_left: int) -> _Shuf
     # The colons show where the reducers begin, so both counts can be checked against what is there.
     split = next((i for i, word in enumerate(words) if ":" in word), 0)
     if split < 4:
-        raise line.error(f"this row is truncated or incomplete: write {_ROW}")
+        raise line.error(f"this row is truncated or incomplete: write {_ROW}, with M and R at least 1")
+    if broken := next((word for word in words[split:] if ":" not in word or word == ":"), None):
+        raise line.error(
+            f"{quoted(broken)} stands among the reducers: write each as 'port:MB', with no spaces"
+        )
     mappers, reducers = words[2 : split - 1], words[split:]
     for role, count, listed in ("mappers", words[1], mappers), ("reducers", words[split - 1], reducers):
         if count.lstrip("0") != str(len(listed)):
-            weighted = role == "mappers" and words[2] == str(len(mappers) - 1)
-            remedy = (
-                "if the second column is a weight, remove it, since weighted traces are not supported"
-                if weighted
-                else f"complete the row if it is truncated, or correct the count in {_ROW}"
-            )
+            if role == "mappers" and words[2] == str(len(mappers) - 1):
+                remedy = (
+                    "if the second column is a weight, remove it, since weighted traces are not supported; "
+                    "if the arrival time has a space in it, remove that"
+                )
+            else:
+                line.whole(count, f"the count of {role}", 1, limits.MAX_FLOWS)
+                remedy = f"complete the row if it is truncated, or correct the count in {_ROW}"
             raise line.error(f"the count of {role} is {quoted(count)}, but {len(listed):,} follow: {remedy}")
     if len(mappers) * len(reducers) > flows_left:
         raise line.error(

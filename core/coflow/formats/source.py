@@ -20,6 +20,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PACKED = (
+    (re.compile(rb"\x1f\x8b"), "gunzip"),
+    (re.compile(rb"BZh[1-9]1AY"), "bunzip2"),
+    (re.compile(rb"\xfd7zXZ"), "unxz"),
+    (re.compile(rb"\x28\xb5\x2f\xfd"), "unzstd"),
+    (re.compile(rb"PK\x03\x04"), "unzip"),
+)
+# What a download leaves when it was given the address of a page about the trace.
+_NOT_THE_FILE = re.compile(r"\s*(<!doctype html|<html|version https://git-lfs|404: not found)", re.IGNORECASE)
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 _LINE = re.compile(r"^.*$", re.MULTILINE)
 # A '#' inside a word is data: some formats use it as a separator.
@@ -113,10 +122,17 @@ def _read(path: str) -> bytes:
 
 
 def _decode(path: str, data: bytes) -> str:
-    if data.startswith(b"\x1f\x8b"):
-        raise InputError(f"{path} is compressed: unpack it with gunzip first")
+    for signature, program in _PACKED:
+        if signature.match(data):
+            raise InputError(f"{path} is compressed: unpack it with {program} first")
+    if re.match(rb"([\t-~]\x00){4}|(\x00[\t-~]){4}", data):
+        raise InputError(f"{path} looks like UTF-16 with no byte-order mark: save it as UTF-8")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    # A mark doubles when a file is converted twice, and Windows' `copy` ends a file with Ctrl-Z.
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
+    if _NOT_THE_FILE.match(text):
+        raise InputError(f"{path} is a web page or a Git LFS pointer, not a trace: download the raw file")
     if control := _CONTROL.search(text):
         line = Line(path, text.count("\n", 0, control.start()) + 1, "")
         raise line.error(f"this is binary data ({control[0]!r}), not a trace: give a text file, in UTF-8")
