@@ -1,0 +1,120 @@
+"""The gRPC service that applications call."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import math
+import time
+from collections.abc import AsyncIterator, Iterable
+from typing import Any
+
+import grpc
+import numpy as np
+
+from coflow.errors import InputError
+from coflow_coordinator.coordinator import IdTakenError
+from coflow_coordinator.flow_list import Entry
+from coflow_coordinator.hub import Hub
+from coflow_proto.client_wire import decode_coflow, encode_status
+from coflow_proto.messages import CoflowStatus
+from coflow_proto.v1 import coordinator_pb2 as pb
+from coflow_proto.v1 import coordinator_pb2_grpc as rpc
+
+Context = grpc.aio.ServicerContext[Any, Any]
+
+_INLINE_BYTES = 20_000  # a smaller submission is unpacked sooner than a thread could be woken
+_LEAST_PERIOD_WALL_S = 0.05
+
+
+class ClientService(rpc.CoordinatorServiceServicer):
+    def __init__(self, hub: Hub) -> None:
+        self._hub, self._coordinator = hub, hub.coordinator
+        self._cpu_before_s = time.process_time()
+
+    async def Submit(self, request: pb.SubmitRequest, context: Context) -> pb.SubmitResponse:
+        hub, size = self._hub, request.ByteSize()
+        hub.traffic.count("submit", "in", size)
+        now_s = max(self._coordinator.now_s(hub.wall_s()) or 0.0, 0.0)
+        try:
+            if size < _INLINE_BYTES and len(request.coflows) < 8:
+                entries = self._unpack(request, now_s)
+            else:
+                entries = await asyncio.to_thread(self._unpack, request, now_s)
+            statuses = self._coordinator.submit(entries, hub.wall_s())
+        except IdTakenError as error:
+            await context.abort(grpc.StatusCode.ALREADY_EXISTS, str(error))
+        except InputError as error:
+            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
+        hub.flush()
+        response = pb.SubmitResponse(coflows=map(encode_status, statuses))
+        hub.traffic.count("submit", "out", response.ByteSize())
+        return response
+
+    async def GetCoflow(self, request: pb.GetCoflowRequest, context: Context) -> pb.GetCoflowResponse:
+        (status,) = await self._look_up([request.id], context)
+        return pb.GetCoflowResponse(coflow=encode_status(status))
+
+    async def GetStatus(self, request: pb.GetStatusRequest, context: Context) -> pb.GetStatusResponse:
+        coordinator, traffic = self._coordinator, self._hub.traffic
+        return pb.GetStatusResponse(
+            policy=coordinator.settings.policy.name,
+            ports=coordinator.settings.ports,
+            down_ports=np.flatnonzero(coordinator.roster.down).tolist(),
+            now_s=coordinator.now_s(self._hub.wall_s()),
+            speed=coordinator.settings.speed,
+            active_coflows=len(coordinator.flows.entries),
+            completed_coflows=coordinator.completed,
+            delivered_mb=coordinator.flows.delivered_mb,
+            traffic=[
+                pb.Traffic(kind=kind, direction=way, messages=count, bytes=traffic.bytes[kind, way])
+                for (kind, way), count in sorted(traffic.messages.items())
+            ],
+            costs={**coordinator.costs, "cpu_s": time.process_time() - self._cpu_before_s},
+        )
+
+    async def Watch(self, request: pb.WatchRequest, context: Context) -> AsyncIterator[pb.WatchResponse]:
+        period_s = request.progress_every_wall_s
+        if not 0 <= period_s < math.inf:
+            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, f"a progress period of {period_s}")
+        period_s = max(period_s, _LEAST_PERIOD_WALL_S) if period_s else math.inf
+        waiting = dict.fromkeys(request.ids)
+        with self._hub.watching(request.ids) as watcher:
+            news = await self._look_up(waiting, context) if request.ids else self._coordinator.active()
+            progress_at_s = time.monotonic() + period_s
+            while True:
+                yield pb.WatchResponse(coflows=map(encode_status, news))
+                for status in news:
+                    if status.state.ended:
+                        waiting.pop(status.id, None)
+                if request.ids and not waiting:
+                    return
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(min(progress_at_s - time.monotonic(), 1e9)):
+                        await watcher.woken.wait()
+                if watcher.overflowed:
+                    await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "this watcher reads too slowly")
+                watcher.woken.clear()
+                news, watcher.ended = watcher.ended, []
+                if time.monotonic() >= progress_at_s:
+                    progress_at_s = time.monotonic() + period_s
+                    latest = map(self._coordinator.status, waiting) if waiting else self._coordinator.active()
+                    news += [status for status in latest if not status.state.ended]
+
+    def _unpack(self, request: pb.SubmitRequest, now_s: float) -> list[Entry]:
+        settings = self._coordinator.settings
+        links = {"send_mb_per_s": settings.send_mb_per_s, "receive_mb_per_s": settings.receive_mb_per_s}
+        return [
+            Entry.prepare(
+                decode_coflow(coflow, now_s=now_s, **links),
+                settings.policy,
+                coflow.SerializeToString(deterministic=True),
+            )
+            for coflow in request.coflows
+        ]
+
+    async def _look_up(self, ids: Iterable[str], context: Context) -> list[CoflowStatus]:
+        try:
+            return [self._coordinator.status(coflow_id) for coflow_id in ids]
+        except KeyError as error:
+            await context.abort(grpc.StatusCode.NOT_FOUND, f"no coflow has the id {error}")

@@ -1,0 +1,118 @@
+"""What the coordinator knows of each port's agent: where it is, and what it has been told."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from coflow.arrays import Bools
+from coflow_proto.messages import Peers, Records, Timetable
+
+
+@dataclass(frozen=True, slots=True)
+class Sent:
+    """A timetable that awaits its receipt."""
+
+    version: int
+    wall_s: float
+    position: int
+    needed_by_s: float
+    retired: tuple[int, ...]
+
+
+@dataclass(slots=True)
+class _Port:
+    data_address: str = ""
+    version: int = 0
+    retired: list[int] = field(default_factory=list)
+    unreceipted: dict[int, Sent] = field(default_factory=dict)
+
+
+class Roster:
+    """Numbers timetables, adds the news that rides on them, and notices those that were never taken."""
+
+    def __init__(self, ports: int) -> None:
+        self.down = np.ones(ports, np.bool_)
+        self.resync = np.zeros(ports, np.bool_)
+        """Ports whose agents may lack something that they were told."""
+        self.attached_s = np.full(ports, -np.inf)
+        self._ports = [_Port() for _ in range(ports)]
+        self._moves = 0
+        self._moved_at = np.zeros(ports, np.int64)
+        self._moves_seen = np.zeros(ports, np.int64)
+        self._last_peers: tuple[tuple[int, int], Peers] = ((0, 0), {})
+        self._awaited: deque[tuple[int, Sent]] = deque()
+
+    @property
+    def behind_on_peers(self) -> Bools:
+        return self._moves_seen < self._moves
+
+    def attach(self, port: int, data_address: str) -> None:
+        self.down[port] = False
+        if self._ports[port].data_address != data_address:
+            self._ports[port].data_address = data_address
+            self._moves += 1
+            self._moved_at[port] = self._moves
+
+    def detach(self, port: int) -> None:
+        self.down[port] = True
+        self._ports[port].retired = []
+        self._ports[port].unreceipted.clear()
+
+    def all_peers_for(self, port: int) -> Peers:
+        self._moves_seen[port] = 0
+        return self._new_peers_for(port)
+
+    def retire(self, key: int, receivers: list[int]) -> None:
+        for port in receivers:
+            if not self.down[port]:
+                self._ports[port].retired.append(key)
+
+    def timetable(
+        self,
+        port: int,
+        *,
+        epoch: int,
+        from_s: float,
+        slots: Records,
+        expected: Records,
+        wall_s: float,
+        position: int,
+        needed_by_s: float,
+    ) -> Timetable:
+        state = self._ports[port]
+        state.version += 1
+        sent = Sent(state.version, wall_s, position, needed_by_s, tuple(state.retired))
+        state.unreceipted[sent.version], state.retired = sent, []
+        self._awaited.append((port, sent))
+        return Timetable(
+            epoch, sent.version, from_s, slots, expected, sent.retired, self._new_peers_for(port)
+        )
+
+    def take_receipt(self, port: int, version: int) -> Sent | None:
+        return self._ports[port].unreceipted.pop(version, None)
+
+    def expire(self, sent_before_wall_s: float) -> bool:
+        """Give up on old receipts, and say whether some agent must now be told everything again."""
+        expired = False
+        while self._awaited and self._awaited[0][1].wall_s < sent_before_wall_s:
+            port, sent = self._awaited.popleft()
+            if self.take_receipt(port, sent.version):
+                self._ports[port].retired += sent.retired
+                self._moves_seen[port] = 0
+                self.resync[port] = expired = True
+        return expired
+
+    def _new_peers_for(self, port: int) -> Peers:
+        span = int(self._moves_seen[port]), self._moves
+        if span[0] == span[1]:
+            return {}
+        self._moves_seen[port] = self._moves
+        if self._last_peers[0] != span:
+            peers: dict[str, list[int]] = {}
+            for moved in np.flatnonzero(self._moved_at > span[0]).tolist():
+                peers.setdefault(self._ports[moved].data_address, []).append(moved)
+            self._last_peers = span, {address: tuple(ports) for address, ports in peers.items()}
+        return self._last_peers[1]

@@ -1,0 +1,71 @@
+"""A coordinator with its listeners: gRPC for agents and clients, HTTP for Prometheus."""
+
+from __future__ import annotations
+
+import socket
+import sys
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from coflow_coordinator.agent_service import AgentService
+from coflow_coordinator.client_service import ClientService
+from coflow_coordinator.hub import Hub
+from coflow_coordinator.settings import Settings
+from coflow_coordinator.warm_up import warm_up
+from coflow_proto.transport import LOOPBACK, Security, cannot_listen, join_address, open_server
+from coflow_proto.v1 import agent_pb2_grpc, coordinator_pb2_grpc
+
+# Python's default lets the planner keep the event loop waiting for 5 ms at a time.
+_SWITCH_INTERVAL_S = 0.0005
+
+
+class Server:
+    """Binds its ports when made, on the loop that will run it. A port of 0 takes any free one."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        *,
+        host: str = LOOPBACK,
+        port: int = 0,
+        http_port: int = 0,
+        security: Security = Security(),  # noqa: B008 (frozen)
+    ) -> None:
+        security.check_listener(host)
+        try:
+            family = socket.AF_INET6 if ":" in host else socket.AF_INET
+            self._http = socket.create_server((host, http_port), family=family)
+        except OSError:
+            raise cannot_listen(host, http_port) from None
+        try:
+            self._grpc, port = open_server(host, port, security)
+            warm_up(settings.policy)
+        except BaseException:
+            self._http.close()
+            raise
+        self.address = join_address(host, port)
+        self.http_url = f"http://{join_address(host, self._http.getsockname()[1])}"
+        self.hub = Hub(settings)
+        agent_pb2_grpc.add_AgentServiceServicer_to_server(AgentService(self.hub), self._grpc)
+        coordinator_pb2_grpc.add_CoordinatorServiceServicer_to_server(ClientService(self.hub), self._grpc)
+
+    async def run(self) -> None:
+        """Serve until cancelled."""
+        sys.setswitchinterval(_SWITCH_INTERVAL_S)
+        site = web.Application()
+        site.router.add_get("/metrics", self._metrics)
+        runner = web.AppRunner(site, access_log=None, shutdown_timeout=0.1)
+        try:
+            await runner.setup()
+            await web.SockSite(runner, self._http).start()
+            await self._grpc.start()
+            await self.hub.run()
+        finally:
+            await self._grpc.stop(None)
+            await runner.cleanup()
+            self._http.close()
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        body = generate_latest(self.hub.metrics.registry)
+        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})

@@ -1,0 +1,28 @@
+"""What a coordinator is told when it starts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from coflow.arrays import Floats
+from coflow.policies import Policy
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings:
+    """The fabric, the policy and the clock. An offline policy must have been prepared for its workload."""
+
+    send_mb_per_s: Floats
+    receive_mb_per_s: Floats
+    policy: Policy
+    speed: float = 1.0
+    """Workload seconds per wall second."""
+    wait_for_agents: bool = False
+    """Whether the workload's clock starts only once every port has an agent, as in a testbed."""
+    report_every_wall_s: float = 1.0
+    horizon_wall_s: float = 1.5
+    """How far ahead a timetable reaches, at the least."""
+
+    @property
+    def ports(self) -> int:
+        return len(self.send_mb_per_s)

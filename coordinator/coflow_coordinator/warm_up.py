@@ -1,0 +1,21 @@
+"""Loads all compiled code before a workload's clock starts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coflow import planning
+from coflow.policies import Policy
+from coflow.workload import Workload
+from coflow_coordinator.flow_list import Entry, FlowList
+from coflow_coordinator.slots import Slots
+from coflow_proto.messages import TOTAL
+
+
+def warm_up(policy: Policy) -> None:
+    planning.warm_up(policy)
+    coflow = Workload.build(ports=1, coflow=[0], src=[0], dst=[0], size_mb=[1.0])
+    flows = FlowList()
+    flows.add({0: Entry.prepare(coflow, policy, b"")})
+    flows.credit(0, np.zeros(1, TOTAL))
+    Slots().differ_at_s(Slots(), 0.0, 1, 0.0)

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from coflow.policies import make_policy
+from coflow_coordinator.flow_list import Entry, FlowList
+from coflow_proto.messages import KEY_SHIFT, TOTAL
+from tests.coordinator.fabric import coflows
+
+
+def listed(workload):
+    flows, policy = FlowList(), make_policy("lp-online")
+    flows.add({k: Entry.prepare(workload.select([k]), policy, b"") for k in range(workload.coflows)})
+    return flows
+
+
+def test_unfairness_is_the_spread_of_the_fall_in_effective_size():
+    flows = listed(
+        coflows(3, (0, 0, 2, 512), (0, 1, 2, 128), (1, 1, 0, 128), (2, 0, 0, 1), release_s=[0, 0, 9])
+    )
+    flows.credit(2, np.array([(0, 384.0, 3.0)], TOTAL))
+    assert flows.unfairness_s(3.0) == pytest.approx(np.std([3, 0]))
+
+
+def test_old_and_repeated_totals_count_once():
+    flows = listed(coflows(2, (0, 0, 1, 10), (1, 0, 1, 10)))
+    second = 1 << KEY_SHIFT
+    done = [flows.credit(1, np.array([(second, mb, mb)], TOTAL)) for mb in (4.0, 2.0, 4.0, 10.0, 10.0)]
+    assert done == [[], [], [], [1], []]
+    assert flows.last_byte_s(1) == flows.delivered_mb == 10
+    flows.remove(1)
+    assert flows.credit(1, np.array([(second, 10.0, 10.0)], TOTAL)) == []
+    assert flows.flows == 1
