@@ -68,7 +68,7 @@ def test_a_late_timetable_crowds_the_receiver_and_delays_completion():
 
     late = Fabric(workload).run(0.4)
     late.delay_s = lambda port, message: 0.3 if port == 0 and isinstance(message, Timetable) else 0.001
-    late.run(0.6).delay_s = lambda port, message: 0.001
+    late.run(0.85).delay_s = lambda port, message: 0.001
     late.run()
 
     assert prompt.completion_s == pytest.approx([4.5, 1.0], abs=0.03)
