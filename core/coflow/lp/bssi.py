@@ -65,7 +65,7 @@ def _bssi(links: int, start: Ints, link: Int32s, load_s: Floats, weight: Floats)
         order[place], placed[last] = last, 1
         for entry in range(start[last], start[last + 1]):
             p = link[entry]
-            total_s[p] -= load_s[entry]
+            total_s[p] -= max(load_s[entry], 0.0)
             if total_s[p] > summed_s[p] / 2:
                 continue
             # Summed afresh: subtracting a petabyte leaves more error than a small coflow's whole load.

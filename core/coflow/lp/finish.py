@@ -25,7 +25,7 @@ _OPTIONS: dict[str, bool | int | float] = {
 
 def finish(search: Search, gap: float) -> None:
     """Improve the search until it is within `gap`, its deadline passes, or HiGHS can do no more."""
-    search.margin = _NEAR
+    margin, search.margin = search.margin, _NEAR
     search.sweep_pairs()
     part = _Restricted(search)
     part.add_pairs(search.unsettled)
@@ -34,8 +34,10 @@ def finish(search: Search, gap: float) -> None:
     methods = ("ipx", "simplex")
     while any(part.solve(method) for method in methods) and search.wants(gap):
         if not part.add_rows(part.near_rows(part.completion_s)) + part.add_pairs(search.unsettled):
-            return
+            break
         methods = ("simplex", "ipx")
+    search.margin = margin
+    search.sweep_pairs()
 
 
 class _Restricted:
@@ -62,7 +64,7 @@ class _Restricted:
         self._lacks_row[model.start[:-1]] = False
         self._cost_unit_s = search.objective_s / count / 100
 
-        self.highs = highspy.Highs()
+        self.highs = highspy.Highs()  # type: ignore[no-untyped-call]
         for option, value in _OPTIONS.items():
             self.highs.setOptionValue(option, value)
         self.highs.addVars(count, model.own_s[model.start[:-1]] / self._unit_s, np.full(count, np.inf))

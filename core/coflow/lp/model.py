@@ -37,9 +37,14 @@ class Model(NamedTuple):
     user_s: Floats
 
 
+def weighted_sum_s(weight: Floats, time_s: Floats) -> float:
+    """The objective. Not `@`, since BLAS wakes a pool of threads for a long product."""
+    return float((weight * time_s).sum())
+
+
 def build_model(loads: Loads, weight: Floats, earliest_s: Floats) -> Model:
     """The rows of the LP. A load of zero makes none."""
-    entries = np.count_nonzero(loads.load_s)
+    entries = np.count_nonzero(loads.load_s > 0)
     rows = entries + loads.coflows
     model = Model(
         weight=weight,

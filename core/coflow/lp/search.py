@@ -7,7 +7,7 @@ import time
 import numpy as np
 
 from coflow.arrays import Floats, Ints
-from coflow.lp.model import Indices, Model, evaluate, price_pairs
+from coflow.lp.model import Indices, Model, evaluate, price_pairs, weighted_sum_s
 
 
 class Search:
@@ -60,6 +60,6 @@ class Search:
 
     def _sweep_rows(self) -> None:
         evaluate(self.model, self.ahead, self.value_s, self.completion_s)
-        objective_s = float(self.model.weight @ self.completion_s)
+        objective_s = weighted_sum_s(self.model.weight, self.completion_s)
         if objective_s < self.objective_s:
             self.objective_s, self.best_completion_s = objective_s, self.completion_s.copy()

@@ -12,7 +12,7 @@ from coflow.errors import InputError
 from coflow.loads import Loads
 from coflow.lp.earliest import earliest_completion_s
 from coflow.lp.first_order import FirstOrder
-from coflow.lp.model import build_model
+from coflow.lp.model import build_model, weighted_sum_s
 from coflow.lp.search import Search
 from coflow.lp.solution import Solution
 from coflow.lp.start import best_start
@@ -24,7 +24,7 @@ MAX_COFLOWS = 10_000
 EXACT_GAP = 1e-9
 """What a gap of 0 means in floating point."""
 
-_HANDOVER_GAP = 1e-5
+_HANDOVER_GAPS = (1e-5, 0.0, 0.0)
 _MAX_ROUNDS = 40
 
 
@@ -49,14 +49,16 @@ def solve(
     gap = max(gap, EXACT_GAP)
     weight = _per_coflow("weight", weight, loads.coflows)
     earliest_s = np.maximum(_per_coflow("earliest_s", earliest_s, loads.coflows), loads.effective_size_s)
+    if not float(weight.sum()) * float(earliest_s.sum()) < math.inf:
+        raise InputError("the loads, weights and times are too large to add up, or not numbers")
     if start_order is not None:
         start_order = np.array(start_order, np.int64)
         if not np.array_equal(np.sort(start_order), np.arange(loads.coflows)):
             raise InputError(f"start_order must list each of the {loads.coflows:,} coflows once")
 
     rank, completion_s = best_start(loads, weight, earliest_s, start_order)
-    objective_s, bound_s, rounds = float(weight @ completion_s), float(weight @ earliest_s), 0
-    too_large = loads.coflows > MAX_COFLOWS
+    objective_s, bound_s = weighted_sum_s(weight, completion_s), weighted_sum_s(weight, earliest_s)
+    rounds, too_large = 0, loads.coflows > MAX_COFLOWS
     if objective_s > (1 + gap) * bound_s and not too_large and time.monotonic() < deadline:
         search = Search(build_model(loads, weight, earliest_s), rank, deadline)
         _improve(search, gap)
@@ -85,10 +87,14 @@ def solve_workload(workload: Workload, *, gap: float = 1e-3, time_limit_s: float
 
 
 def _improve(search: Search, gap: float) -> None:
-    method = FirstOrder(search)
-    while search.wants(max(gap, _HANDOVER_GAP)) and search.moves < _MAX_ROUNDS:
-        method.run_round()
-    if search.wants(gap):
+    # One pass nearly always does. Where sizes lie so far apart that HiGHS's tolerances hide what is left,
+    # the rounds, which work at each pair's own scale, take over again, and HiGHS then starts from nearer.
+    for handover_gap in _HANDOVER_GAPS:
+        method, last = FirstOrder(search), search.moves + _MAX_ROUNDS
+        while search.wants(max(gap, handover_gap)) and search.moves < last:
+            method.run_round()
+        if not search.wants(gap):
+            return
         from coflow.lp.finish import finish  # loads HiGHS, which most solves never need
 
         finish(search, gap)

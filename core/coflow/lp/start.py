@@ -10,18 +10,19 @@ from coflow.arrays import Floats, Int32s, Ints
 from coflow.compiled import kernel
 from coflow.loads import Loads
 from coflow.lp.bssi import bssi_order
+from coflow.lp.model import weighted_sum_s
 
 
 def best_start(loads: Loads, weight: Floats, earliest_s: Floats, hint: Ints | None) -> tuple[Ints, Floats]:
     """The best of a few orders, as each coflow's place in it, and the f that it gives. The hint wins ties."""
-    floor_s, best_s = weight @ earliest_s, np.inf
+    floor_s, best_s = weighted_sum_s(weight, earliest_s), np.inf
     for order in _candidates(loads, weight, earliest_s, hint):
         if not weight.all():
             # Last is optimal for a coflow without weight, so the solvers never have to move one.
             order = order[np.argsort(weight[order] == 0, kind="stable")]
         completion_s = earliest_s.copy()
         _queue(loads.start, loads.link, loads.load_s, order, np.zeros(loads.links), completion_s)
-        objective_s = weight @ completion_s
+        objective_s = weighted_sum_s(weight, completion_s)
         if objective_s < best_s:
             best_s, best = objective_s, (order.argsort(), completion_s)
         if best_s <= floor_s:

@@ -43,9 +43,9 @@ def solve_whole_model(
     column = a.copy()
     column[other != row] = count + pair
     value = np.where(other == row, 1.0, np.sign(other - row) * load_s[other])
-    at_least_s = np.bincount(row, load_s[other] * (other >= row), len(link))
+    at_least_s = np.bincount(row, load_s[other] * (other >= row), len(link)).astype(np.float64)
 
-    model = highspy.Highs()
+    model = highspy.Highs()  # type: ignore[no-untyped-call]
     model.setOptionValue("output_flag", False)
     model.setOptionValue("solver", method)
     if time_limit_s is not None:
