@@ -9,6 +9,7 @@ import typer
 from coflow.errors import CoflowError, InputError
 from coflow_cli.bound import bound
 from coflow_cli.inspect import inspect
+from coflow_cli.run import run
 from coflow_cli.simulate import simulate
 
 app = typer.Typer(
@@ -18,6 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(run)
 app.command()(simulate)
 app.command()(bound)
 app.command()(inspect)

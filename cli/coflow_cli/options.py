@@ -35,7 +35,7 @@ TracePath = Annotated[
 OptionalTracePath = Annotated[
     Path | None,
     typer.Argument(
-        metavar="[TRACE]",
+        metavar="TRACE",
         readable=False,
         help="A trace in the Coflow-Benchmark format. Without one, a generated demo.",
     ),

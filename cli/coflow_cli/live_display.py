@@ -1,0 +1,68 @@
+"""What a live run shows while it goes, all on standard error."""
+
+from __future__ import annotations
+
+import sys
+from typing import Self
+
+from rich import progress as bars
+from rich.console import Console
+
+from coflow.workload import Workload
+from coflow_emulator.outcome import Observer, Progress
+from coflow_emulator.parts import Endpoints
+
+
+class LiveDisplay(Observer):
+    """A few lines of news, and on a terminal a progress bar that is gone afterwards."""
+
+    def __init__(self, workload: Workload, speed: float) -> None:
+        self._coflows = workload.coflows
+        self._total_mb = float(workload.size_mb.sum())
+        self._last_release_s = float(workload.flow_releases().max())
+        self._speed = speed
+        self._console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
+        self._bar = bars.Progress(
+            bars.BarColumn(bar_width=20),
+            bars.TaskProgressColumn(),
+            bars.TimeElapsedColumn(),
+            bars.TextColumn("{task.description}"),
+            console=self._console,
+            transient=True,
+            refresh_per_second=2,
+            redirect_stdout=False,
+            disable=not sys.stderr.isatty(),
+        )
+        self._task = self._bar.add_task("Starting the testbed", total=None)
+
+    def __enter__(self) -> Self:
+        if not self._bar.disable:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+
+    def started(self, endpoints: Endpoints) -> None:
+        wall_s = self._last_release_s / self._speed
+        self._console.print(f"Metrics: {endpoints.http_url.rstrip('/')}/metrics")
+        self._console.print(f"At speed {self._speed:g}, the last release comes after {wall_s:,.0f} s.")
+
+    def progress(self, progress: Progress) -> None:
+        done = f"{progress.completed:,}/{self._coflows:,} coflows done, {progress.active:,} active"
+        self._bar.update(
+            self._task,
+            total=self._total_mb,
+            completed=progress.delivered_mb,
+            description=f"{done}, at {progress.now_s:,.0f} s",
+        )
+
+    def behind(self, sign: str) -> None:
+        self._console.print(
+            f"Warning: the run is falling behind --speed {self._speed:g}: {sign}. "
+            "If that costs it much, it will name a better speed when it ends."
+        )
+
+    def comparing(self) -> None:
+        self._bar.update(self._task, completed=self._total_mb, description="Comparing with the simulator")

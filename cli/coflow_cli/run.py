@@ -1,0 +1,155 @@
+"""`coflow run`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from coflow.errors import CoflowError
+from coflow_cli import options
+from coflow_cli.interrupt import stop_at_once
+from coflow_cli.report import Report, amount
+from coflow_cli.stop_request import StopRequest
+
+if TYPE_CHECKING:
+    from coflow_emulator.outcome import Outcome
+    from coflow_emulator.pace import Pace
+
+DEMO_SPEED = 5.0
+# A receiver counts a flow as complete within a rounding error, and its times come from a real clock.
+_AUDIT_SLACK_S = 1e-6
+
+Speed = Annotated[
+    float | None,
+    typer.Option(
+        "--speed",
+        metavar="X",
+        callback=options.within(1e-6, 1e6),
+        help=f"Workload seconds per wall second.  [default: 1; {DEMO_SPEED:g} for the demo]",
+    ),
+]
+Runtime = Annotated[
+    str, typer.Option("--runtime", metavar="ray|local", help="Host the agents on Ray, or in this process.")
+]
+RayAddress = Annotated[
+    str | None,
+    typer.Option(
+        "--ray-address", metavar="HOST:PORT", help="Use this Ray cluster in place of a private one."
+    ),
+]
+HttpPort = Annotated[
+    int,
+    typer.Option(
+        "--http-port",
+        metavar="P",
+        callback=options.within(0, 65535),
+        help="Serve Prometheus metrics on this TCP port; 0 takes any free one.",
+    ),
+]
+Listen = Annotated[
+    str, typer.Option("--listen", metavar="HOST", help="The address that the coordinator listens on.")
+]
+Insecure = Annotated[
+    bool, typer.Option("--insecure", help="Allow listening beyond loopback, with no encryption or login.")
+]
+Audit = Annotated[
+    bool,
+    typer.Option(
+        "--audit/--no-audit", help="Check what was measured against capacities, releases and sizes."
+    ),
+]
+
+
+def run(
+    context: typer.Context,
+    path: options.OptionalTracePath = None,
+    policy: options.PolicyName = options.DEFAULT_POLICY,
+    speed: Speed = None,
+    runtime: Runtime = "ray",
+    gap: options.Gap = options.DEFAULT_GAP,
+    resolve_every: options.ResolveEvery = None,
+    arrival_scale: options.ArrivalScale = 1.0,
+    min_flows: options.MinFlows = 1,
+    link_rate: options.LinkRate = None,
+    seed: options.Seed = 0,
+    http_port: HttpPort = 0,
+    ray_address: RayAddress = None,
+    listen: Listen = "127.0.0.1",
+    insecure: Insecure = False,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    segments: options.WithSegments = False,
+    audit: Audit = True,
+) -> None:
+    """Replay a trace on a live testbed, and print what its agents measured."""
+    from coflow_emulator.options import RunOptions
+    from coflow_proto.transport import Security
+
+    setup = RunOptions(
+        speed=speed or (DEMO_SPEED if path is None else 1.0),
+        runtime=runtime,
+        ray_address=ray_address,
+        listen=listen,
+        http_port=http_port,
+        security=Security(insecure=insecure),
+    )
+    trace = options.load(
+        path, arrival_scale=arrival_scale, min_flows=min_flows, link_rate=link_rate, seed=seed
+    )
+
+    from coflow.policies import PolicyOptions, make_policy
+    from coflow.simulation import simulate
+    from coflow_cli.live_display import LiveDisplay
+    from coflow_emulator.pace import judge
+    from coflow_emulator.replay import prepare, replay
+
+    scheduler = make_policy(policy, PolicyOptions(gap=gap, resolve_every_s=resolve_every))
+    report = Report(context=context, trace=trace, as_json=as_json, out=out, segments=segments, audit=audit)
+    with stop_at_once():
+        scheduler = prepare(trace.workload, scheduler, setup)
+
+    with StopRequest() as stop:
+        pace = None
+        with LiveDisplay(trace.workload, setup.speed) as display:
+            outcome = replay(trace.workload, scheduler, setup, observer=display, should_stop=stop.made)
+            if outcome.failure is None and not stop.made():
+                display.comparing()
+                with stop.abandoning():
+                    pace = judge(outcome, simulate(trace.workload, scheduler))
+        _deliver(report, outcome, pace)
+    if pace is not None and pace.suggested_speed is not None:
+        typer.echo(
+            f"Warning: this machine did not keep up with --speed {setup.speed:g}: mean CCT is "
+            f"{pace.excess:.0%} above the simulator's. It should hold --speed {pace.suggested_speed:g}.",
+            err=True,
+        )
+    if outcome.failure is not None:
+        raise CoflowError(f"the run was cut short: {outcome.failure}")
+    if stop.signal is not None:
+        raise typer.Exit(128 + stop.signal)
+
+
+def _deliver(report: Report, outcome: Outcome, pace: Pace | None) -> None:
+    control = outcome.control()
+    extra: dict[str, Any] = {
+        "speed": outcome.speed,
+        "wall_s": outcome.wall_s,
+        "failure": outcome.failure,
+        "simulated_mean_cct_s": pace and pace.simulated_mean_cct_s,
+        "kept_up": pace and pace.suggested_speed is None,
+        "suggested_speed": pace and pace.suggested_speed,
+        "control": control,
+    }
+    rows = [
+        ("Control", f"{control['messages']:,} messages, {control['bytes']:,} bytes"),
+        ("Wall time", f"{outcome.wall_s:,.1f} s at speed {outcome.speed:g}"),
+    ]
+    if pace is not None:
+        simulated = f"{amount(pace.simulated_mean_cct_s, 's')} (live {pace.excess:+.1%})"
+        rows.insert(0, ("Simulated mean CCT", simulated))
+    if report.audit and not outcome.all_measured:
+        report = replace(report, audit=False)
+        rows.append(("Audit", "not possible: some agents' last measurements were lost"))
+    report.deliver(outcome.result, extra=extra, extra_rows=rows, slack_s=_AUDIT_SLACK_S)

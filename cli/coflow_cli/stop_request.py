@@ -1,0 +1,56 @@
+"""Ctrl-C and SIGTERM during a live run, which has results to print and processes to end."""
+
+from __future__ import annotations
+
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any, Self
+
+# `timeout`, `make` and the like pass on a signal that the whole process group has had already.
+_ECHO_WALL_S = 1.0
+
+
+class StopRequest:
+    """Notes the first signal for the run to act on. A later one ends the process on the spot."""
+
+    def __init__(self) -> None:
+        self.signal: int | None = None
+        self._at_s = 0.0
+        self._raising = False
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        for number in signal.SIGINT, signal.SIGTERM:
+            if signal.getsignal(number) is not signal.SIG_IGN:
+                self._previous[number] = signal.signal(number, self._note)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+
+    def made(self) -> bool:
+        return self.signal is not None
+
+    @contextmanager
+    def abandoning(self) -> Iterator[None]:
+        """Let the first signal abandon the work in this block, and go on after it."""
+        self._raising = True
+        try:
+            yield
+        except KeyboardInterrupt:
+            pass
+        finally:
+            self._raising = False
+
+    def _note(self, number: int, _: FrameType | None) -> None:
+        if self.signal is None:
+            self.signal, self._at_s = number, time.monotonic()
+            if self._raising:
+                raise KeyboardInterrupt
+        elif time.monotonic() - self._at_s > _ECHO_WALL_S:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)

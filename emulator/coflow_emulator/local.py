@@ -1,0 +1,57 @@
+"""The local runtime: coordinator and hosts on this process's event loop, still talking over gRPC."""
+
+from __future__ import annotations
+
+import asyncio
+
+from coflow_agents.rack import Rack
+from coflow_coordinator.settings import Settings
+from coflow_emulator.options import RunOptions
+from coflow_emulator.parts import Endpoints, Reading
+
+
+class LocalCoordinator:
+    def __init__(self, settings: Settings, options: RunOptions) -> None:
+        self._settings = settings
+        self._options = options
+        self._serving: asyncio.Task[None] | None = None
+
+    async def start(self) -> Endpoints:
+        from coflow_coordinator.server import Server
+
+        options = self._options
+        server = Server(
+            self._settings, host=options.listen, http_port=options.http_port, security=options.security
+        )
+        self._serving = asyncio.create_task(server.run())
+        return Endpoints(server.address, server.http_url)
+
+    async def close(self) -> None:
+        await _stop(self._serving)
+
+
+class LocalHosts:
+    def __init__(self, ports: int) -> None:
+        self._ports = ports
+        self._serving: asyncio.Task[None] | None = None
+
+    async def prepare(self) -> None:
+        pass
+
+    async def attach(self, coordinator: str) -> None:
+        self._rack = Rack(coordinator, range(self._ports), record=True)
+        self._serving = asyncio.create_task(self._rack.run())
+
+    async def read(self) -> Reading:
+        failed = self._serving is not None and self._serving.done()
+        return Reading(self._rack.take_measured(), lost="the agents failed" if failed else None)
+
+    async def close(self) -> None:
+        await _stop(self._serving)
+
+
+async def _stop(task: asyncio.Task[None] | None) -> None:
+    """If the task had failed, the run has said so already, and asyncio logs the traceback."""
+    if task is not None:
+        task.cancel()
+        await asyncio.wait([task])

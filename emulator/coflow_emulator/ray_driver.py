@@ -1,0 +1,146 @@
+"""The child process that drives Ray. Only `ray_hosts` may start it, because it sets the environment."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import os
+import socket
+import time
+from typing import Any
+
+import numpy as np
+import ray
+from ray.exceptions import RayError, RayTaskError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from coflow.errors import CoflowError, InputError
+from coflow_agents.rack import Rack
+from coflow_emulator.child_main import Parent
+from coflow_emulator.options import RunOptions
+from coflow_emulator.parts import Reading
+from coflow_emulator.tuning import allow_many_connections, rare_garbage_collection
+from coflow_proto.messages import SLOT
+from coflow_proto.transport import LOOPBACK, is_loopback
+
+# A worker costs about 100 MB, which fewer hosts than this do not repay.
+_PORTS_WORTH_A_PROCESS = 64
+_OBJECT_STORE_BYTES = 128 * 2**20
+
+
+class RackActor:
+    """Many hosts in one Ray worker. Its methods are async, so that they run on the agents' event loop."""
+
+    async def prepare(self) -> None:
+        allow_many_connections()
+
+    async def attach(self, coordinator: str, ports: range, options: RunOptions) -> None:
+        node_address = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]
+        host = LOOPBACK if is_loopback(options.listen) else node_address
+        self._rack = Rack(coordinator, ports, host=host, security=options.security, record=True)
+        self._began_cpu_s = time.process_time()
+        self._serving = asyncio.create_task(self._serve())
+
+    async def read(self) -> tuple[bytes, float]:
+        if self._serving.done():
+            self._serving.result()
+        return self._rack.take_measured().tobytes(), time.process_time() - self._began_cpu_s
+
+    async def _serve(self) -> None:
+        with rare_garbage_collection():
+            await self._rack.run()
+
+
+def serve(parent: Parent) -> None:
+    ports, options = parent.receive()
+    try:
+        nodes = _start_private(parent.folder) if options.ray_address is None else _join(options)
+        racks = {
+            rack: ray.remote(RackActor)
+            .options(num_cpus=0, scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False))
+            .remote()
+            for rack, node in spread(ports, nodes).items()
+        }
+        _prepare(racks, parent, options)
+    except RayError as error:
+        raise CoflowError(f"Ray could not start the agents: {_reason(error)}") from None
+    while True:
+        parent.receive()
+        parent.send(_read(racks, options.patience_wall_s))
+
+
+def spread(ports: int, cores_of_node: dict[str, int]) -> dict[range, str]:
+    """Racks of nearly equal size and their nodes: every node is used, and up to one rack for each core."""
+    turns = range(max(cores_of_node.values()))
+    seats = [node for turn in turns for node, cores in cores_of_node.items() if turn < cores]
+    count = min(ports, len(seats), max(len(cores_of_node), math.ceil(ports / _PORTS_WORTH_A_PROCESS)))
+    return {range(ports * i // count, ports * (i + 1) // count): seats[i] for i in range(count)}
+
+
+def _start_private(folder: str) -> dict[str, int]:
+    ray.init(
+        address="local",
+        include_dashboard=False,
+        num_cpus=0,  # or Ray starts an idle worker for each
+        num_gpus=0,
+        resources={"TPU": 0},  # or Ray asks a cloud metadata address for the number
+        object_store_memory=_OBJECT_STORE_BYTES,
+        log_to_driver=False,
+        _temp_dir=folder,
+    )
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return {ray.get_runtime_context().get_node_id(): cores or 1}
+
+
+def _join(options: RunOptions) -> dict[str, int]:
+    host, _, port = str(options.ray_address).rpartition(":")
+    try:
+        # Ray itself would retry for many minutes.
+        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+        ray.init(address=options.ray_address, log_to_driver=False)
+    except (OSError, RayError, RuntimeError, ValueError) as error:
+        raise InputError(f"cannot join a Ray cluster at {options.ray_address}: {_reason(error)}") from None
+    nodes = [node for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
+    # A node with no CPUs, as a head often is, wants no work.
+    nodes = [node for node in nodes if node["Resources"].get("CPU")] or nodes
+    if is_loopback(options.listen) and any(n["NodeManagerHostname"] != socket.gethostname() for n in nodes):
+        raise InputError(
+            "this Ray cluster has other machines, whose agents must reach the coordinator: "
+            "add --listen with an address of this machine, and --insecure"
+        )
+    return {node["NodeID"]: max(1, int(node["Resources"].get("CPU", 1))) for node in nodes}
+
+
+def _prepare(racks: dict[range, Any], parent: Parent, options: RunOptions) -> None:
+    ray.get([actor.prepare.remote() for actor in racks.values()])
+    parent.send(None)
+    coordinator = parent.receive()
+    ray.get([actor.attach.remote(coordinator, rack, options) for rack, actor in racks.items()])
+    parent.send(None)
+
+
+def _read(racks: dict[range, Any], patience_wall_s: float) -> Reading:
+    replies = {rack: actor.read.remote() for rack, actor in racks.items()}
+    deadline_s = time.monotonic() + patience_wall_s
+    packed, cpu_s, lost = [], [], []
+    for rack, reply in replies.items():
+        agents = f"the agents of ports {rack[0]} to {rack[-1]}"
+        try:
+            measured, rack_cpu_s = ray.get(reply, timeout=max(0.1, deadline_s - time.monotonic()))
+        except RayTaskError as error:
+            lost.append(f"{agents} failed: {_reason(error)}")
+        except TimeoutError:
+            lost.append(f"{agents} did not answer within {patience_wall_s:g} s")
+        except RayError:
+            lost.append(f"{agents} were lost with their process")
+        else:
+            packed.append(measured)
+            cpu_s.append(rack_cpu_s)
+    return Reading(np.frombuffer(b"".join(packed), SLOT), tuple(cpu_s), "; ".join(lost) or None)
+
+
+def _reason(error: BaseException) -> str:
+    cause = error.cause if isinstance(error, RayTaskError) else error
+    while isinstance(cause, BaseExceptionGroup):
+        cause = cause.exceptions[0]
+    return str(cause).strip() or type(cause).__name__

@@ -1,0 +1,159 @@
+"""A typed asyncio client of the coordinator. Protobuf types and gRPC's errors stop here."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncGenerator, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NewType, Self
+
+# isort: off
+from coflow_proto.transport import MAX_MESSAGE_BYTES, open_channel  # quietens gRPC, so it comes first
+import grpc
+# isort: on
+
+from coflow.errors import CoflowError, InputError
+from coflow.workload import Workload
+from coflow_proto import client_wire
+from coflow_proto.messages import CoflowStatus
+from coflow_proto.v1 import coordinator_pb2 as pb
+from coflow_proto.v1 import coordinator_pb2_grpc as rpc
+
+Submission = NewType("Submission", bytes)
+"""One coflow, ready to send. Its length is what it adds to a message."""
+
+_SUBMIT = f"/{pb.DESCRIPTOR.services_by_name['CoordinatorService'].full_name}/Submit"
+_REFUSALS = (grpc.StatusCode.INVALID_ARGUMENT, grpc.StatusCode.ALREADY_EXISTS, grpc.StatusCode.NOT_FOUND)
+
+
+class UnreachableError(CoflowError):
+    """The coordinator is gone, or did not answer in time. A submission may or may not have been taken."""
+
+
+@dataclass(frozen=True, slots=True)
+class Traffic:
+    """The control messages of one kind that went "in" to the coordinator or "out" of it."""
+
+    kind: str
+    direction: str
+    messages: int
+    bytes: int
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FabricStatus:
+    """The fabric as a whole. `now_s` is None while a testbed still waits for its agents."""
+
+    policy: str
+    ports: int
+    down_ports: tuple[int, ...]
+    now_s: float | None
+    speed: float
+    active_coflows: int
+    completed_coflows: int
+    delivered_mb: float
+    traffic: tuple[Traffic, ...]
+    costs: Mapping[str, float]
+
+
+def encode(workload: Workload) -> list[Submission]:
+    """Each of a workload's coflows, encoded ahead of time so that submitting it is prompt."""
+    submissions = []
+    for k in range(workload.coflows):
+        encoded = pb.SubmitRequest(coflows=[client_wire.encode_coflow(workload, k)]).SerializeToString()
+        if len(encoded) > MAX_MESSAGE_BYTES:
+            raise InputError(
+                f"coflow {workload.ids[k]!r} is over the limit of {MAX_MESSAGE_BYTES >> 20} MB "
+                "for one message: split it"
+            )
+        submissions.append(Submission(encoded))
+    return submissions
+
+
+class Client:
+    """One connection to a coordinator. Make it on the loop that will use it, in an `async with`.
+
+    A request that the coordinator refuses raises InputError, and one that it does not answer within
+    `timeout_wall_s` raises UnreachableError.
+    """
+
+    def __init__(self, address: str, *, timeout_wall_s: float = 30.0) -> None:
+        self._address = address
+        self._timeout_wall_s = timeout_wall_s
+        self._channel = open_channel(address)
+        self._stub = rpc.CoordinatorServiceStub(self._channel)
+        self._submit: grpc.aio.UnaryUnaryMultiCallable[bytes, pb.SubmitResponse] = self._channel.unary_unary(
+            _SUBMIT, response_deserializer=pb.SubmitResponse.FromString
+        )
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._channel.close(None)
+
+    async def submit(self, coflows: Workload | Sequence[Submission]) -> list[CoflowStatus]:
+        """Add coflows, all of them or none. Repeating a submission is harmless."""
+        # Protobuf reads messages laid end to end as one, with their lists joined.
+        request = b"".join(encode(coflows) if isinstance(coflows, Workload) else coflows)
+        if len(request) > MAX_MESSAGE_BYTES:
+            raise InputError(f"a submission is at most {MAX_MESSAGE_BYTES >> 20} MB: send fewer at a time")
+        with self._our_errors():
+            response = await self._submit(request, timeout=self._timeout_wall_s)
+        return [client_wire.decode_status(status) for status in response.coflows]
+
+    async def coflow(self, coflow_id: str) -> CoflowStatus:
+        """The present state of one coflow."""
+        with self._our_errors():
+            response = await self._stub.GetCoflow(
+                pb.GetCoflowRequest(id=coflow_id), timeout=self._timeout_wall_s
+            )
+        return client_wire.decode_status(response.coflow)
+
+    async def status(self) -> FabricStatus:
+        """The present state of the fabric."""
+        with self._our_errors():
+            status = await self._stub.GetStatus(pb.GetStatusRequest(), timeout=self._timeout_wall_s)
+        return FabricStatus(
+            policy=status.policy,
+            ports=status.ports,
+            down_ports=tuple(status.down_ports),
+            now_s=status.now_s if status.HasField("now_s") else None,
+            speed=status.speed,
+            active_coflows=status.active_coflows,
+            completed_coflows=status.completed_coflows,
+            delivered_mb=status.delivered_mb,
+            traffic=tuple(Traffic(t.kind, t.direction, t.messages, t.bytes) for t in status.traffic),
+            costs=dict(sorted(status.costs.items())),
+        )
+
+    async def watch(
+        self, ids: Sequence[str] = (), *, progress_every_wall_s: float = 0.0
+    ) -> AsyncGenerator[list[CoflowStatus], None]:
+        """The present state of coflows, then each one's end as it happens, and progress if asked for.
+
+        It stops when all of `ids` have ended. With no ids, it follows every unfinished and future coflow.
+        """
+        call = self._stub.Watch(pb.WatchRequest(ids=ids, progress_every_wall_s=progress_every_wall_s))
+        try:
+            with self._our_errors():
+                async for response in call:
+                    yield [client_wire.decode_status(status) for status in response.coflows]
+        finally:
+            call.cancel()
+
+    @contextmanager
+    def _our_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except grpc.aio.AioRpcError as error:
+            coordinator = f"the coordinator at {self._address}"
+            if error.code() in _REFUSALS:
+                raise InputError(error.details()) from None
+            if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
+                raise UnreachableError(
+                    f"{coordinator} did not answer within {self._timeout_wall_s:g} s"
+                ) from None
+            if error.code() in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED):
+                raise UnreachableError(f"{coordinator} cannot be reached") from None
+            raise CoflowError(f"{coordinator} failed: {error.details()}") from None
