@@ -181,3 +181,18 @@ def test_online_on_the_facebook_trace(facebook):
     result = simulate(facebook, make_policy("lp-online"), segments=True)
     assert (result.completion_s - facebook.release_s).mean() == pytest.approx(21.15, rel=0.005)
     assert audit(facebook, result.segments, result.completion_s) == []
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_a_flow_too_long_for_the_clock_is_refused():
+    workload = unit_workload(1, [(0, 0, 0, 1e308)], send_mb_per_s=1e-6)
+    with pytest.raises(InputError, match="longer than a clock"):
+        simulate(workload, Fixed(order=workload.ids))
+
+
+def test_the_policy_in_the_docs_runs(pytestconfig):
+    page = (pytestconfig.rootpath / "docs" / "policies.md").read_text()
+    names = {}
+    exec(page.split("```python")[-1].split("```")[0], names)
+    workload = unit_workload(1, [(0, 0, 0, 5), (1, 0, 0, 2), (2, 0, 0, 3)], release_s=[0, 1, 1])
+    assert simulate(workload, names["SmallestFirst"]()).completion_s.tolist() == [10, 3, 6]

@@ -23,7 +23,7 @@ def relabel(labels: Ints, cost: Ints) -> Ints:
         high = min(_SPAN, labels[kept[-1]] + stride * (count - kept[-1]))
         places, anchors = np.concatenate([[-1], kept, [count]]), np.concatenate([[low], labels[kept], [high]])
         if (anchors[1:] - anchors[:-1] >= places[1:] - places[:-1]).all():
-            return np.interp(np.arange(count), places, anchors).astype(np.int64)
+            return np.asarray(np.interp(np.arange(count), places, anchors), np.int64)
     return (_SPAN - stride * count) // 2 + stride * np.arange(count)
 
 

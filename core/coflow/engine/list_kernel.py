@@ -17,16 +17,13 @@ import numpy as np
 from coflow.arrays import Ints
 from coflow.compiled import kernel
 from coflow.engine import TIE
-from coflow.engine.list_state import FLOW_BITS, FLOW_MASK, LATE, NO_KEY, State
+from coflow.engine.list_state import CRUMB_MB, FLOW_BITS, FLOW_MASK, LATE, NO_KEY, SIGN, SLACK, State
 
 # Nothing here allocates, and counting references to the state's arrays would cost more than the work.
 _entry = kernel(_nrt=False, error_model="numpy")
 _step = kernel(_nrt=False, error_model="numpy", forceinline=True, no_cpython_wrapper=True, cache=False)
-
-# The share of a link's capacity that is only rounding.
-_SLACK = 1e-12
-# Only `_finish` may leave a flow with nothing, whatever the rounding.
-_CRUMB_MB = 1e-300
+# Each other width of integer would have a step compiled once more.
+_int: Any = np.int64
 
 
 @_entry
@@ -82,9 +79,6 @@ def measure(s: State, coflows: Ints) -> None:
                 use = s.uses[u]
                 if use.unfinished:
                     coflow.size_s = max(coflow.size_s, use.left_mb / s.links[use.link].mb_per_s)
-
-
-# Events
 
 
 @_step
@@ -181,21 +175,22 @@ def _show_best(s: State, flow: Any) -> None:
 
 
 @_step
-def _best_after(s: State, link: int, after: int) -> int:
+def _best_after(s: State, link: int, after: int) -> Any:
     """The best key on this link, beyond `after`, that its other link has room for."""
-    best, ports = NO_KEY, s.head[0].ports
-    # Unsigned indices cannot wrap around, which lets both loops run on vectors.
-    row, width = np.uint64(s.links[link].row), np.uint64(s.links[link].width)
+    # A key that fails either test gets the sign bit, and so loses an unsigned comparison. With that, and
+    # unsigned indices, the loops compile to vector instructions; with a conditional they do not.
+    first, ports = after + 1, s.head[0].ports
+    best, row, width = np.uint64(NO_KEY - first), np.uint64(s.links[link].row), np.uint64(s.links[link].width)
     if s.head[0].dense:
         facing = np.uint64(ports if link < ports else 0)
         for j in range(width):
-            key = s.row_key[row + np.uint64(j)]
-            best = min(best, key if (key > after) & (key <= s.holder[facing + np.uint64(j)]) else NO_KEY)
+            key, holder = s.row_key[row + np.uint64(j)], s.holder[facing + np.uint64(j)]
+            best = min(best, np.uint64((key - first) | ((holder - key) & SIGN)))
     else:
         for j in range(row, row + width):
-            key = s.row_key[j]
-            best = min(best, key if (key > after) & (key <= s.holder[np.uint32(s.row_link[j])]) else NO_KEY)
-    return best
+            key, holder = s.row_key[j], s.holder[np.uint32(s.row_link[j])]
+            best = min(best, np.uint64((key - first) | ((holder - key) & SIGN)))
+    return _int(best) + first
 
 
 # Repair
@@ -212,7 +207,7 @@ def _touch(s: State, link: int) -> None:
 @_step
 def _repair(s: State) -> None:
     """Go down the list, but visit only the flows that a dirty link could take."""
-    head, at = s.head[0], -1
+    head, at = s.head[0], _int(-1)
     while True:
         while head.dirty:
             head.dirty -= 1
@@ -271,9 +266,9 @@ def _match(s: State, key: int) -> None:
         for side in range(2):
             rival = s.holder[flow.dst if side else flow.src]
             if rival != NO_KEY:
-                _stop(s, np.int64(s.flows[rival & FLOW_MASK].src))
+                _stop(s, _int(s.flows[rival & FLOW_MASK].src))
         s.holder[flow.src] = s.holder[flow.dst] = key
-        _start(s, np.int64(flow.src), key, s.links[flow.src].mb_per_s)
+        _start(s, _int(flow.src), key, s.links[flow.src].mb_per_s)
 
 
 @_step
@@ -283,7 +278,7 @@ def _share(s: State, key: int) -> None:
     sender, receiver = s.links[flow.src], s.links[flow.dst]
     at_src, at_dst = _left_for(s, flow.src, key), _left_for(s, flow.dst, key)
     rate, seat = min(at_src, at_dst), _seat_of(s, flow.src, key)
-    if seat < 0 or abs(rate - s.seats[seat].mb_per_s) > _SLACK * rate / 8:
+    if seat < 0 or abs(rate - s.seats[seat].mb_per_s) > SLACK * rate / 8:
         if seat >= 0:
             _stop(s, seat)
         seat = s.head[0].free_seat
@@ -294,8 +289,8 @@ def _share(s: State, key: int) -> None:
         _reopen(s, flow)
     for side in range(2):
         link = flow.dst if side else flow.src
-        if (at_dst if side else at_src) - rate <= _SLACK * s.links[link].mb_per_s:
-            seat = s.links[link].first_seat
+        if (at_dst if side else at_src) - rate <= SLACK * s.links[link].mb_per_s:
+            seat = _int(s.links[link].first_seat)
             while seat >= 0:
                 following = _next_seat(s, link, seat)
                 if s.seats[seat].key > key:
@@ -319,7 +314,7 @@ def _stop(s: State, seat: int) -> None:
     head, place = s.head[0], s.seats[seat]
     flow = s.flows[place.key & FLOW_MASK]
     _count(s, place)
-    flow.left_mb = max(flow.left_mb - (head.now_s - place.start_s) * place.mb_per_s, _CRUMB_MB)
+    flow.left_mb = max(flow.left_mb - (head.now_s - place.start_s) * place.mb_per_s, CRUMB_MB)
     if head.now_s > place.start_s:
         row = s.rows[head.rows]
         row.flow, row.mb_per_s = place.key & FLOW_MASK, place.mb_per_s
@@ -365,7 +360,7 @@ def _set_finish(s: State, seat: int, at_s: float) -> None:
 def _seat_of(s: State, sender: int, key: int) -> int:
     """The seat of the flow with this key, or -1 if it is not running."""
     if s.head[0].equal:
-        return np.int64(sender) if key != NO_KEY and s.holder[sender] == key else -1
+        return _int(sender) if key != NO_KEY and s.holder[sender] == key else -1
     seat: int = s.links[sender].first_seat
     while seat >= 0 and s.seats[seat].key != key:
         seat = s.seats[seat].next_at_src
@@ -374,13 +369,13 @@ def _seat_of(s: State, sender: int, key: int) -> int:
 
 @_step
 def _next_seat(s: State, link: int, seat: int) -> Any:
-    return s.seats[seat].next_at_src if link < s.head[0].ports else s.seats[seat].next_at_dst
+    return _int(s.seats[seat].next_at_src if link < s.head[0].ports else s.seats[seat].next_at_dst)
 
 
 @_step
 def _left_for(s: State, link: int, key: int) -> float:
     left: float = s.links[link].mb_per_s
-    seat = np.int64(s.links[link].first_seat)
+    seat = _int(s.links[link].first_seat)
     while seat >= 0:
         if s.seats[seat].key < key:
             left -= s.seats[seat].mb_per_s
@@ -390,7 +385,7 @@ def _left_for(s: State, link: int, key: int) -> float:
 
 @_step
 def _unchain(s: State, link: int, seat: int) -> None:
-    before, following = np.int64(s.links[link].first_seat), _next_seat(s, link, seat)
+    before, following = _int(s.links[link].first_seat), _next_seat(s, link, seat)
     if before == seat:
         s.links[link].first_seat = following
         return

@@ -22,6 +22,11 @@ Records = NDArray[Any]
 NO_KEY = np.iinfo(np.int64).max
 FLOW_BITS = 32
 FLOW_MASK = 2**FLOW_BITS - 1
+SIGN = np.int64(-(2**63))
+# The share of a link's capacity that is only rounding.
+SLACK = 1e-12
+# The least that a preempted flow keeps, whatever the rounding: only a finished flow has nothing left.
+CRUMB_MB = 1e-300
 # Why a flow is kept out of its queue, as bits.
 LATE, DOWN = 1, 2
 # Dense rows are padded to whole vectors, or the scalar tail would cost more than the rest.
@@ -42,7 +47,7 @@ PAIR = _record(start="i4", count="i4")
 LINK = _record(mb_per_s="f8", offer="i8", row="i4", width="i4", first_seat="i4", dirty="?")
 SEAT = _record(key="i8", start_s="f8", counted_s="f8", mb_per_s="f8", next_at_src="i4", next_at_dst="i4")
 LATE_FLOW = _record(release_s="f8", flow="i8")
-OFFER = _record(key="i8", link="i8")
+OFFER = _record(key="i8", link="u4")
 ROW = _record(flow="i8", start_s="f8", end_s="f8", mb_per_s="f8")
 HEAD = _record(
     now_s="f8", ports="i8", dirty="i8", offers="i8", late="i8", done="i8", rows="i8", free_seat="i8",
@@ -67,7 +72,7 @@ class State(NamedTuple):
     holder: Ints  # per link: the key of the running flow that fills it
     seats: Records  # the running flows
     finish_s: Floats  # a tournament tree, whose leaves are the seats' finish times
-    dirty: Int32s  # the links to look at again
+    dirty: NDArray[np.uint32]  # the links to look at again
     offers: Records  # a heap of the best flows that those links could take
     late: Records  # the flows released after their coflow, in time order
     done: Ints  # the coflows that have just completed
@@ -102,7 +107,8 @@ def lay_out(start: Start) -> tuple[State, Ints, Floats]:
     coflows["first_use"], coflows["end_use"] = use_start[:-1], use_start[1:]
     coflows["label"], coflows["changed"] = -1, True
     flows, queues = np.empty(workload.flows, FLOW), np.zeros(pairs, PAIR)
-    _fill(index, np.require(start.remaining_mb, np.float64, "CW"), use, pair, flows, coflows, uses, queues)
+    left_mb = np.require(start.remaining_mb, np.float64, ["C", "W"])  # or `_fill` is compiled again
+    _fill(index, left_mb, use, pair, flows, coflows, uses, queues)
     held, late = _hold(start, index, flows, coflows)
 
     # Every running flow fills a link, and a repair may seat all the new ones before the old ones leave.
@@ -124,7 +130,7 @@ def lay_out(start: Start) -> tuple[State, Ints, Floats]:
         holder=np.full(2 * ports + _VECTOR, NO_KEY),
         seats=seats,
         finish_s=np.full(2 << (len(seats) - 1).bit_length(), np.inf),
-        dirty=np.empty(2 * ports, np.int32),
+        dirty=np.empty(2 * ports, np.uint32),
         offers=np.empty(2 * ports + 4 * len(seats), OFFER),
         late=late,
         done=np.empty(workload.coflows, np.int64),
