@@ -10,7 +10,7 @@ from coflow.errors import InputError
 from coflow_proto.transport import LOOPBACK, Security
 
 RUNTIMES = ("ray", "local")
-_HOST_AND_PORT = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):[0-9]{1,5}")
+_HOST_AND_PORT = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):(?P<port>[0-9]{1,5})")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +41,8 @@ class RunOptions:
         if self.runtime != "ray":
             raise InputError(f"--ray-address needs --runtime ray, not {self.runtime}")
         # For some other values Ray would start a cluster itself, with none of our precautions.
-        if not _HOST_AND_PORT.fullmatch(self.ray_address):
+        match = _HOST_AND_PORT.fullmatch(self.ray_address)
+        if not match or int(match["port"]) > 65535:
             raise InputError(f"--ray-address must be the HOST:PORT of a Ray head, not {self.ray_address!r}")
         if self.listens_everywhere:
             raise InputError(

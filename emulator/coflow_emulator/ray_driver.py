@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import math
 import os
 import socket
 import time
@@ -19,12 +18,11 @@ from coflow_agents.rack import Rack
 from coflow_emulator.child_main import Parent
 from coflow_emulator.options import RunOptions
 from coflow_emulator.parts import Reading
+from coflow_emulator.placement import spread
 from coflow_emulator.tuning import allow_many_connections, rare_garbage_collection
 from coflow_proto.messages import SLOT
 from coflow_proto.transport import LOOPBACK, is_loopback
 
-# A worker costs about 100 MB, which fewer hosts than this do not repay.
-_PORTS_WORTH_A_PROCESS = 64
 _OBJECT_STORE_BYTES = 128 * 2**20
 
 
@@ -67,14 +65,6 @@ def serve(parent: Parent) -> None:
     while True:
         parent.receive()
         parent.send(_read(racks, options.patience_wall_s))
-
-
-def spread(ports: int, cores_of_node: dict[str, int]) -> dict[range, str]:
-    """Racks of nearly equal size and their nodes: every node is used, and up to one rack for each core."""
-    turns = range(max(cores_of_node.values()))
-    seats = [node for turn in turns for node, cores in cores_of_node.items() if turn < cores]
-    count = min(ports, len(seats), max(len(cores_of_node), math.ceil(ports / _PORTS_WORTH_A_PROCESS)))
-    return {range(ports * i // count, ports * (i + 1) // count): seats[i] for i in range(count)}
 
 
 def _start_private(folder: str) -> dict[str, int]:
