@@ -6,7 +6,6 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections import defaultdict
 from collections.abc import AsyncIterator, Sequence
 
 import grpc
@@ -14,9 +13,9 @@ import numpy as np
 
 from coflow.errors import InputError
 from coflow_agents.agent import Agent
-from coflow_agents.clock import ClockEstimate
+from coflow_agents.backplane import Backplane, warm_up
 from coflow_proto import agent_wire
-from coflow_proto.messages import SLOT, Burst, FromAgent, PeerError, Records
+from coflow_proto.messages import FromAgent, PeerError, Records
 from coflow_proto.transport import LOOPBACK, Security, join_address, open_channel, open_server
 from coflow_proto.v1 import agent_pb2 as pb
 from coflow_proto.v1 import agent_pb2_grpc as rpc
@@ -48,14 +47,11 @@ class Rack(rpc.LinkServiceServicer):
         self._server, data_port = open_server(host, data_port, security)
         rpc.add_LinkServiceServicer_to_server(self, self._server)
         self.data_address = join_address(host, data_port)
-        self._addresses: dict[int, str] = {}
-        clock = ClockEstimate()
-        self.agents = {
-            port: Agent(port, self.data_address, clock=clock, addresses=self._addresses, record=record)
-            for port in ports
-        }
+        warm_up()
+        self.backplane = Backplane(ports, record=record)
+        self.agents = {port: Agent(port, self.data_address, self.backplane) for port in ports}
         self._outboxes: dict[int, asyncio.Queue[FromAgent]] = {}
-        self._wires: dict[str, asyncio.Queue[list[Burst]]] = {}
+        self._wires: dict[str, asyncio.Queue[Records]] = {}
 
     async def run(self) -> None:
         """Serve until cancelled. Raises InputError if the coordinator will never accept one of the ports."""
@@ -77,7 +73,7 @@ class Rack(rpc.LinkServiceServicer):
 
     def take_measured(self) -> Records:
         """Every stretch that the receivers have measured since the last call, as SLOT records."""
-        return np.array([burst for agent in self.agents.values() for burst in agent.take_measured()], SLOT)
+        return self.backplane.take_measured()
 
     async def Carry(
         self,
@@ -86,36 +82,36 @@ class Rack(rpc.LinkServiceServicer):
     ) -> pb.CarryResponse:
         try:
             async for request in request_iterator:
-                for burst in agent_wire.decode_bursts(request):
-                    if burst[1] in self.agents:
-                        self.agents[burst[1]].deliver(burst)
+                self.backplane.deliver(agent_wire.decode_bursts(request))
         except PeerError as error:
             await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
         return pb.CarryResponse()
 
     def _tick(self, tasks: asyncio.TaskGroup) -> None:
         local_s = time.monotonic()
-        outbound: dict[str | None, list[Burst]] = defaultdict(list)
-        for agent in self.agents.values():
-            for burst in agent.transmit(local_s):
-                if neighbour := self.agents.get(burst[1]):
-                    neighbour.deliver(burst)
-                else:
-                    outbound[self._addresses.get(burst[1])].append(burst)
-        # What cannot be passed on is lost, as on a real wire. The receiver's totals show it.
-        for address, bursts in outbound.items():
+        if len(sent := self.backplane.transmit(local_s)):
+            self._pass_on(self.backplane.deliver(sent), tasks)
+        self.backplane.meter(local_s)
+        for port, agent in self.agents.items():
+            # While a stream is backed up, its news gathers in the agent's totals and not in a queue.
+            outbox = self._outboxes.get(port)
+            for message in agent.poll(local_s, quiet=outbox is None or not outbox.empty()):
+                self._outboxes[port].put_nowait(message)
+
+    def _pass_on(self, bursts: Records, tasks: asyncio.TaskGroup) -> None:
+        """What cannot be passed on is lost, as on a real wire. The receiver's totals show it."""
+        ports, port_of_burst = np.unique(bursts["dst"], return_inverse=True)
+        wires: dict[str | None, int] = {}
+        addresses = map(self.backplane.addresses.get, ports.tolist())
+        wire = np.array([wires.setdefault(address, len(wires)) for address in addresses])[port_of_burst]
+        for address, number in wires.items():
             if address is None:
                 continue
             if address not in self._wires:
                 self._wires[address] = asyncio.Queue(MAX_QUEUED)
                 tasks.create_task(self._feed_wire(address))
             with contextlib.suppress(asyncio.QueueFull):
-                self._wires[address].put_nowait(bursts)
-        for port, agent in self.agents.items():
-            # While a stream is backed up, its news gathers in the agent's totals and not in a queue.
-            outbox = self._outboxes.get(port)
-            for message in agent.poll(local_s, quiet=outbox is None or not outbox.empty()):
-                self._outboxes[port].put_nowait(message)
+                self._wires[address].put_nowait(bursts.compress(wire == number))
 
     async def _feed_wire(self, address: str) -> None:
         batches = self._wires[address]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from typing import Self
 
+import numpy as np
 from rich import progress as bars
 from rich.console import Console
 
@@ -19,7 +20,14 @@ class LiveDisplay(Observer):
     def __init__(self, workload: Workload, speed: float) -> None:
         self._coflows = workload.coflows
         self._total_mb = float(workload.size_mb.sum())
-        self._last_release_s = float(workload.flow_releases().max())
+        busiest_s = max(
+            (np.bincount(port, workload.size_mb, workload.ports) / mb_per_s).max()
+            for port, mb_per_s in (
+                (workload.src, workload.send_mb_per_s),
+                (workload.dst, workload.receive_mb_per_s),
+            )
+        )
+        self._least_s = float(max(workload.flow_releases().max(), busiest_s))
         self._speed = speed
         self._console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
         self._bar = bars.Progress(
@@ -45,9 +53,9 @@ class LiveDisplay(Observer):
             self._bar.stop()
 
     def started(self, endpoints: Endpoints) -> None:
-        wall_s = self._last_release_s / self._speed
+        wall_s = self._least_s / self._speed
         self._console.print(f"Metrics: {endpoints.http_url.rstrip('/')}/metrics")
-        self._console.print(f"At speed {self._speed:g}, the last release comes after {wall_s:,.0f} s.")
+        self._console.print(f"At speed {self._speed:g}, this takes at least {wall_s:,.1f} s.")
 
     def progress(self, progress: Progress) -> None:
         done = f"{progress.completed:,}/{self._coflows:,} coflows done, {progress.active:,} active"

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from coflow.errors import CoflowError
+from coflow.errors import CoflowError, InputError
 from coflow_cli import options
 from coflow_cli.interrupt import stop_at_once
 from coflow_cli.report import Report, amount
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from coflow_emulator.pace import Pace
 
 DEMO_SPEED = 5.0
+_LEAST_SOLVE_PERIOD_WALL_S = 0.001
 # A receiver counts a flow as complete within a rounding error, and its times come from a real clock.
 _AUDIT_SLACK_S = 1e-6
 
@@ -95,6 +96,11 @@ def run(
         http_port=http_port,
         security=Security(insecure=insecure),
     )
+    if resolve_every is not None and resolve_every / setup.speed < _LEAST_SOLVE_PERIOD_WALL_S:
+        raise InputError(
+            f"no coordinator can solve every {resolve_every / setup.speed:g} wall seconds: at this --speed, "
+            f"use --resolve-every {_LEAST_SOLVE_PERIOD_WALL_S * setup.speed:g} or more"
+        )
     trace = options.load(
         path, arrival_scale=arrival_scale, min_flows=min_flows, link_rate=link_rate, seed=seed
     )
@@ -121,14 +127,19 @@ def run(
         _deliver(report, outcome, pace)
     if pace is not None and pace.suggested_speed is not None:
         typer.echo(
-            f"Warning: this machine did not keep up with --speed {setup.speed:g}: mean CCT is "
-            f"{pace.excess:.0%} above the simulator's. It should hold --speed {pace.suggested_speed:g}.",
+            f"Warning: this machine did not keep up with --speed {setup.speed:g}: control added "
+            f"{1000 * pace.excess * pace.simulated_mean_cct_s / setup.speed:,.0f} ms of wall time to the "
+            f"mean CCT (live {_excess(pace)}). Try --speed {pace.suggested_speed:g}.",
             err=True,
         )
     if outcome.failure is not None:
         raise CoflowError(f"the run was cut short: {outcome.failure}")
     if stop.signal is not None:
         raise typer.Exit(128 + stop.signal)
+
+
+def _excess(pace: Pace) -> str:
+    return f"{pace.excess:+.1%}" if pace.excess < 10 else f"{1 + pace.excess:,.0f} times as long"
 
 
 def _deliver(report: Report, outcome: Outcome, pace: Pace | None) -> None:
@@ -147,7 +158,7 @@ def _deliver(report: Report, outcome: Outcome, pace: Pace | None) -> None:
         ("Wall time", f"{outcome.wall_s:,.1f} s at speed {outcome.speed:g}"),
     ]
     if pace is not None:
-        simulated = f"{amount(pace.simulated_mean_cct_s, 's')} (live {pace.excess:+.1%})"
+        simulated = f"{amount(pace.simulated_mean_cct_s, 's')} (live {_excess(pace)})"
         rows.insert(0, ("Simulated mean CCT", simulated))
     if report.audit and not outcome.all_measured:
         report = replace(report, audit=False)

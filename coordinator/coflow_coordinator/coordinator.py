@@ -218,7 +218,7 @@ class Coordinator:
         for version, received_s in report.receipts if report.epoch == self._epoch else ():
             if sent := self.roster.take_receipt(port, version):
                 received_wall_s = min(self.origin_wall_s + received_s / speed, wall_s)
-                self.planner.lead.observe_delivery(sent.position, received_wall_s - sent.wall_s)
+                self.planner.lead.observe_delivery(sent.position, received_wall_s - sent.wall_s, wall_s)
                 late_wall_s = max(received_wall_s - self.origin_wall_s - sent.needed_by_s / speed, 0.0)
                 self._effects.lateness_wall_s.append(late_wall_s)
                 self.costs["timetables_received"] += 1

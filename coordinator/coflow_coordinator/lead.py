@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 _QUANTILE = 0.85
 _FIRST_PLAN_S, _FIRST_FLOW_S, _FIRST_DELAY_S, _FIRST_MESSAGE_S = 0.004, 2e-7, 0.002, 2e-4
+_REMEMBER_WORST_S = 30.0
 _HEAD = 4  # a timetable this early in its round has hardly queued behind the others
 
 
@@ -20,12 +21,17 @@ class Lead:
         self._planning_s: dict[int, deque[float]] = {}
         self._delay_s: deque[float] = deque([_FIRST_DELAY_S], maxlen=48)
         self._message_s: deque[float] = deque([_FIRST_MESSAGE_S], maxlen=1024)
+        self.worst_delivery_s = 0.0
+        """The slowest recent delivery. One slow agent must not set the lead, but must get slots in time."""
+        self._worst_at_s = 0.0
 
     def observe_plan(self, flows: int, wall_s: float) -> None:
         self._planning_s.setdefault(_size_class(flows), deque(maxlen=16)).append(wall_s)
 
-    def observe_delivery(self, position: int, wall_s: float) -> None:
+    def observe_delivery(self, position: int, wall_s: float, at_s: float) -> None:
         """A timetable, the `position`th of its round, took this long to reach its agent."""
+        if wall_s > self.worst_delivery_s / 2 or at_s > self._worst_at_s + _REMEMBER_WORST_S:
+            self.worst_delivery_s, self._worst_at_s = max(wall_s, self.worst_delivery_s / 2), at_s
         if position < _HEAD:
             self._delay_s.append(max(wall_s, 0.0))
         elif position % _HEAD == 0:

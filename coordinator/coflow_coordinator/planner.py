@@ -48,7 +48,7 @@ class Planner:
     @property
     def patience_wall_s(self) -> float:
         """How long to wait for news of a slot or a timetable before taking it as lost."""
-        return 3 * self._settings.report_every_wall_s + 4 * self.lead.delivery_s(self._settings.ports)
+        return 3 * (self._settings.report_every_wall_s + self.lead.worst_delivery_s)
 
     def admit(self, entries: Sequence[Entry]) -> None:
         """Coflows are about to join the list. Each receiver that they use may displace another sender."""
@@ -72,6 +72,7 @@ class Planner:
         routine_s = self._routine_lead_s()
         lead_s = self._lead_s(self._job_agents) if self._job_agents else routine_s
         from_s = now_s + lead_s * 2**self._overruns
+        horizon_wall_s = max(settings.horizon_wall_s, 3 * self.lead.worst_delivery_s)
         resync = roster.resync & ~roster.down
         roster.resync &= ~resync
         self._began_s = now_s
@@ -81,7 +82,7 @@ class Planner:
             last=self._outlook,
             held=self._held,
             from_s=from_s,
-            until_s=from_s + max(settings.horizon_wall_s * settings.speed, 4 * routine_s),
+            until_s=from_s + max(horizon_wall_s * settings.speed, 3 * routine_s),
             down=roster.down.copy(),
             lost_before_s=np.maximum(roster.attached_s, now_s - self.patience_wall_s * settings.speed),
             announce_from_key=self._announce_from_key,

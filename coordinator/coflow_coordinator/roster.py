@@ -10,6 +10,8 @@ import numpy as np
 from coflow.arrays import Bools
 from coflow_proto.messages import Peers, Records, Timetable
 
+_MAX_OVERDUE = 64
+
 
 @dataclass(frozen=True, slots=True)
 class Sent:
@@ -28,6 +30,7 @@ class _Port:
     version: int = 0
     retired: list[int] = field(default_factory=list)
     unreceipted: dict[int, Sent] = field(default_factory=dict)
+    overdue: dict[int, Sent] = field(default_factory=dict)
 
 
 class Roster:
@@ -60,6 +63,7 @@ class Roster:
         self.down[port] = True
         self._ports[port].retired = []
         self._ports[port].unreceipted.clear()
+        self._ports[port].overdue.clear()
 
     def all_peers_for(self, port: int) -> Peers:
         self._moves_seen[port] = 0
@@ -92,15 +96,23 @@ class Roster:
         )
 
     def take_receipt(self, port: int, version: int) -> Sent | None:
-        return self._ports[port].unreceipted.pop(version, None)
+        """Even an overdue receipt counts: it is the only way to learn that an agent is far away."""
+        state = self._ports[port]
+        sent = state.unreceipted.pop(version, None) or state.overdue.get(version)
+        if state.overdue:
+            state.overdue = {later: each for later, each in state.overdue.items() if later > version}
+        return sent
 
     def expire(self, sent_before_wall_s: float) -> bool:
         """Give up on old receipts, and say whether some agent must now be told everything again."""
         expired = False
         while self._awaited and self._awaited[0][1].wall_s < sent_before_wall_s:
             port, sent = self._awaited.popleft()
-            if self.take_receipt(port, sent.version):
-                self._ports[port].retired += sent.retired
+            state = self._ports[port]
+            if state.unreceipted.pop(sent.version, None):
+                if len(state.overdue) < _MAX_OVERDUE:
+                    state.overdue[sent.version] = sent
+                state.retired += sent.retired
                 self._moves_seen[port] = 0
                 self.resync[port] = expired = True
         return expired

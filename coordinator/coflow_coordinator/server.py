@@ -6,7 +6,7 @@ import socket
 import sys
 
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, disable_created_metrics, generate_latest
 
 from coflow_coordinator.agent_service import AgentService
 from coflow_coordinator.client_service import ClientService
@@ -53,6 +53,7 @@ class Server:
     async def run(self) -> None:
         """Serve until cancelled."""
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
+        disable_created_metrics()  # type: ignore[no-untyped-call]
         site = web.Application()
         site.router.add_get("/metrics", self._metrics)
         runner = web.AppRunner(site, access_log=None, shutdown_timeout=0.1)

@@ -14,6 +14,7 @@ from ray.exceptions import RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from coflow.errors import CoflowError, InputError
+from coflow_agents.backplane import warm_up
 from coflow_agents.rack import Rack
 from coflow_emulator.child_main import Parent
 from coflow_emulator.options import RunOptions
@@ -31,6 +32,7 @@ class RackActor:
 
     async def prepare(self) -> None:
         allow_many_connections()
+        warm_up()
 
     async def attach(self, coordinator: str, ports: range, options: RunOptions) -> None:
         node_address = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]

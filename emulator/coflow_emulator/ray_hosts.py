@@ -64,6 +64,7 @@ def private_environment(home: Path) -> dict[str, str]:
         "HOME": str(home),
         "PYTHONUSERBASE": site.getuserbase(),  # found through HOME otherwise
         "RAY_TMPDIR": str(home),
+        "RAY_worker_niceness": "0",  # Ray would put agents behind every other process
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
         # Workers then stay in our child's process group, which one signal ends.

@@ -12,7 +12,6 @@ from coflow_proto.messages import (
     EXPECTED,
     SLOT,
     TOTAL,
-    Burst,
     ClockProbe,
     ClockReply,
     FromAgent,
@@ -117,16 +116,15 @@ def decode_response(response: pb.AttachResponse) -> ToAgent:
     raise PeerError("an empty or unknown message")
 
 
-def encode_bursts(bursts: list[Burst]) -> pb.CarryRequest:
-    return pb.CarryRequest(bursts=np.array(bursts, SLOT).tobytes())
+def encode_bursts(bursts: Records) -> pb.CarryRequest:
+    return pb.CarryRequest(bursts=bursts.tobytes())
 
 
-def decode_bursts(request: pb.CarryRequest) -> list[Burst]:
+def decode_bursts(request: pb.CarryRequest) -> Records:
     records = _slots(request.bursts)
     if not _within(records["end_s"], records["start_s"]):
         raise PeerError("a burst with a negative or endless length")
-    bursts: list[Burst] = records.tolist()
-    return bursts
+    return records
 
 
 def _slots(packed: bytes) -> Records:

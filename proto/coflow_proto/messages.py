@@ -19,9 +19,6 @@ SLOT = np.dtype(
 EXPECTED = np.dtype([("flow", "<i8"), ("size_mb", "<f8"), ("delivered_mb", "<f8"), ("through_s", "<f8")])
 TOTAL = np.dtype([("flow", "<i8"), ("delivered_mb", "<f8"), ("through_s", "<f8")])
 
-Burst = tuple[int, int, float, float, float]
-"""One SLOT record as a tuple: a stretch of a flow, planned or sent."""
-
 Peers = Mapping[str, tuple[int, ...]]
 """The ports behind each data address."""
 

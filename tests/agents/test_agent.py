@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from coflow_agents.agent import HELLO_EVERY_S, Agent
+from coflow_agents.backplane import Backplane
 from coflow_agents.clock import ClockEstimate
 from coflow_proto.messages import (
     EXPECTED,
@@ -17,6 +18,7 @@ from coflow_proto.messages import (
     Timetable,
     Welcome,
 )
+from tests.agents.rows import records
 
 FLOW = 1 << KEY_SHIFT
 WELCOME = Welcome(
@@ -29,6 +31,22 @@ WELCOME = Welcome(
     live=(1,),
     peers={"there": (4, 5)},
 )
+
+
+class Host(Agent):
+    """An agent alone on its backplane."""
+
+    def __init__(self, port):
+        self.backplane = Backplane([port])
+        self.now_s, self.addresses = self.backplane.now_s, self.backplane.addresses
+        super().__init__(port, "here", self.backplane)
+
+    def transmit(self, local_s):
+        return self.backplane.transmit(local_s).tolist()
+
+    def deliver(self, burst):
+        self.backplane.deliver(records(burst))
+        self.backplane.meter(0)
 
 
 def timetable(version=1, *, epoch=2, from_s=0, slots=(), size_mb=None):
@@ -48,7 +66,7 @@ def reports(agent, local_s):
 @pytest.fixture
 def agent():
     """A welcomed agent whose own clock reads the same as the workload's."""
-    agent = Agent(0, "here")
+    agent = Host(0)
     join(agent, 0)
     agent.handle(ClockReply(0, 1000), 0)
     agent.poll(0)
@@ -56,7 +74,7 @@ def agent():
 
 
 def test_it_says_hello_until_it_is_welcomed():
-    agent = Agent(3, "here")
+    agent = Host(3)
     assert agent.poll(0) == []
     assert agent.connect(0) == [Hello(3, "here"), ClockProbe(0)]
     assert Hello(3, "here") not in agent.poll(HELLO_EVERY_S / 2)
@@ -126,7 +144,7 @@ def test_news_gathers_while_the_stream_is_backed_up(agent):
 
 
 def test_slots_run_on_the_coordinators_clock_at_its_speed():
-    agent = Agent(0, "here")
+    agent = Host(0)
     join(agent, 70, replace(WELCOME, speed=10))
     assert agent.now_s(70) is None
     agent.handle(ClockReply(70, 1000.25), 70.5)
@@ -135,8 +153,8 @@ def test_slots_run_on_the_coordinators_clock_at_its_speed():
 
 
 def test_a_timetable_that_overtakes_the_clock_waits_for_it():
-    clock = ClockEstimate()
-    agent = Agent(0, "here", clock=clock)
+    agent = Host(0)
+    clock = agent.backplane.clock
     join(agent, 0)
     agent.handle(timetable(slots=[(FLOW, 4, 1, 2, 10)]), 0)
     clock.observe(ClockReply(0, 1000.25), 0.5)  # the reply came to another host of this process

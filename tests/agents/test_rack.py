@@ -24,6 +24,7 @@ from coflow_proto.messages import (
 from coflow_proto.transport import LOOPBACK, Security, join_address, open_channel, open_server
 from coflow_proto.v1 import agent_pb2 as pb
 from coflow_proto.v1 import agent_pb2_grpc as rpc
+from tests.agents.rows import records
 
 PORTS, RATE, SPEED = 3, 10.0, 20.0
 A, B = 1 << KEY_SHIFT, 2 << KEY_SHIFT
@@ -94,6 +95,10 @@ class MockCoordinator(rpc.AgentServiceServicer):
         return self.totals.get(flow, (0, 0))[1] >= time_s - 1e-6
 
 
+def is_ready(rack):
+    return rack.backplane.now_s(0) is not None and rack.backplane.senders.links.mb_per_s.all()
+
+
 async def until(condition):
     async with asyncio.timeout(30):
         while not condition():  # noqa: ASYNC110 (the state that is watched has no event)
@@ -109,8 +114,7 @@ async def fabric():
     try:
         async with asyncio.TaskGroup() as tasks:
             running = [tasks.create_task(rack.run()) for rack in racks]
-            agents = [agent for rack in racks for agent in rack.agents.values()]
-            await until(lambda: all(agent.now_s(0) is not None for agent in agents))
+            await until(lambda: all(map(is_ready, racks)))
             yield coordinator, racks
             for task in running:
                 task.cancel()
@@ -201,7 +205,7 @@ def test_malformed_data_is_refused_and_data_for_another_rack_is_ignored():
             await call.write(pb.CarryRequest(bursts=b"odd"))
             assert await call.code() == grpc.StatusCode.INVALID_ARGUMENT
             coordinator.send(2, 0, sizes_mb=[(A, 100)])
-            await carry([agent_wire.encode_bursts([(A, 0, 0, 1, RATE), (A, 2, 1, 2, RATE)])])
+            await carry([agent_wire.encode_bursts(records((A, 0, 0, 1, RATE), (A, 2, 1, 2, RATE)))])
         await until(lambda: A in coordinator.totals)
         assert coordinator.totals == {A: (10, 2)}
 

@@ -195,7 +195,7 @@ def test_too_high_a_speed_is_named_with_a_lower_one(coflow_run):
     assert (status, summary["kept_up"], summary["audit"]["passed"]) == (0, False, True)
     assert summary["suggested_speed"] < 2500
     assert "did not keep up with --speed 5000" in err
-    assert f"should hold --speed {summary['suggested_speed']:g}." in err
+    assert f"Try --speed {summary['suggested_speed']:g}." in err
 
 
 def test_without_a_trace_it_runs_the_demo_and_prints_a_summary(coflow_run):

@@ -10,12 +10,13 @@ from coflow.policies import make_policy
 from coflow.segments import Segments
 from coflow.workload import Workload
 from coflow_agents.agent import Agent
+from coflow_agents.backplane import Backplane
 from coflow_coordinator.coordinator import Coordinator
 from coflow_coordinator.flow_list import Entry
 from coflow_coordinator.settings import Settings
-from coflow_proto.messages import KEY_SHIFT, SLOT, Hello, Timetable
+from coflow_proto.messages import KEY_SHIFT, Hello, Timetable
 
-TICK_S = 0.02
+TICK_S = 0.05
 
 
 def coflows(ports, *flows, **options):
@@ -39,6 +40,7 @@ class Fabric:
         self.wall_s, self._events, self._count = 1000.0, [], itertools.count()
         self.coordinator = Coordinator(settings, self.wall_s)
         self.agents, self.ended, self.timetables, self._measured, self._first_flow = {}, {}, [], [], {}
+        self._backplanes = {}
         for port in range(workload.ports):
             self.start_agent(port)
         self._after(TICK_S, self._tick)
@@ -64,11 +66,13 @@ class Fabric:
         self._first_flow[status.key] = self.workload.flow_start[k]
 
     def start_agent(self, port):
-        self.agents[port] = Agent(port, "memory", record=True)
+        self._backplanes[port] = Backplane([port], record=True)
+        self.agents[port] = Agent(port, "memory", self._backplanes[port])
         self._send_up(port, self.agents[port].connect(self.wall_s))
 
     def kill_agent(self, port):
-        del self.agents[port]
+        self.segments()
+        del self.agents[port], self._backplanes[port]
         self.coordinator.detach(port)
 
     def run(self, until_s=math.inf):
@@ -78,8 +82,8 @@ class Fabric:
         return self
 
     def segments(self):
-        rows = np.array(self._measured + [b for a in self.agents.values() for b in a.take_measured()], SLOT)
-        self._measured = rows.tolist()
+        rows = np.concatenate(self._measured + [each.take_measured() for each in self._backplanes.values()])
+        self._measured = [rows]
         flow = [self._first_flow[f >> KEY_SHIFT] + f % 2**KEY_SHIFT for f in rows["flow"].tolist()]
         return Segments(np.array(flow, np.int64), rows["start_s"], rows["end_s"], rows["rate_mb_per_s"])
 
@@ -106,10 +110,10 @@ class Fabric:
     def _tick(self):
         self._after(TICK_S, self._tick)
         self.coordinator.tick(self.wall_s)
-        for agent in self.agents.values():
-            for burst in agent.transmit(self.wall_s):
-                if burst[1] in self.agents:
-                    self.agents[burst[1]].deliver(burst)
+        sent = np.concatenate([backplane.transmit(self.wall_s) for backplane in self._backplanes.values()])
+        for backplane in self._backplanes.values():
+            backplane.deliver(sent)
+            backplane.meter(self.wall_s)
         for port, agent in self.agents.items():
             self._send_up(port, agent.poll(self.wall_s))
 

@@ -139,3 +139,11 @@ def test_an_agent_cannot_claim_another_port_or_a_missing_one():
         fabric.coordinator.attach(Hello(2, "memory"), fabric.wall_s)
     with pytest.raises(PeerError):
         fabric.coordinator.receive(0, Hello(1, "memory"), fabric.wall_s)
+
+
+@pytest.mark.parametrize("slow", [{0}, {0, 1, 2, 3}])
+def test_agents_further_away_than_the_horizon_still_finish(slow):
+    fabric = Fabric(coflows(4, (0, 0, 1, 128), (1, 2, 3, 128), release_s=1)).run(0.5)
+    fabric.delay_s = lambda port, message: 3.5 if port in slow else 0.001
+    assert_sound(fabric.run(60))
+    assert len(fabric.ended) == 2

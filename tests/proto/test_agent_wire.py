@@ -61,14 +61,16 @@ def test_a_message_arrives_as_it_was_sent(message):
 
 def test_records_are_packed_as_the_proto_file_says():
     timetable = wire.encode_response(TIMETABLE).timetable
-    assert timetable.slots == wire.encode_bursts([BURST]).bursts == struct.pack("<QIddd", *BURST)
+    assert (
+        timetable.slots == wire.encode_bursts(np.array([BURST], SLOT)).bursts == struct.pack("<QIddd", *BURST)
+    )
     assert timetable.expected == struct.pack("<Qddd", FLOW, 9, 1, 2)
     assert wire.encode_request(REPORT).report.totals == struct.pack("<Qdd", FLOW, 1.5, 2.5)
 
 
 @pytest.mark.parametrize("bursts", [[], [BURST, (1, 0, 2.0, 3.0, 0.0)]])
 def test_bursts_arrive_as_they_were_sent(bursts):
-    assert wire.decode_bursts(wire.encode_bursts(bursts)) == bursts
+    assert wire.decode_bursts(wire.encode_bursts(np.array(bursts, SLOT))).tolist() == bursts
 
 
 def spoilt(message, part, column, value):
@@ -111,7 +113,7 @@ def test_a_malformed_message_is_the_peers_error(message):
 )
 def test_an_impossible_burst_is_the_peers_error(stretch):
     with pytest.raises(PeerError):
-        wire.decode_bursts(wire.encode_bursts([BURST, (1, 0, *stretch)]))
+        wire.decode_bursts(wire.encode_bursts(np.array([BURST, (1, 0, *stretch)], SLOT)))
 
 
 def test_an_empty_message_is_the_peers_error():

@@ -1,8 +1,20 @@
-import math
-
 import pytest
 
-from coflow_agents.sender import Sender
+from coflow_agents.senders import Senders
+from tests.agents.rows import records, tuples
+
+
+class Sender:
+    def __init__(self, mb_per_s):
+        self._senders = Senders(1)
+        self._senders.links.mb_per_s[0] = mb_per_s
+
+    def follow(self, slots, from_s, now_s):
+        self._senders.follow(0, records(*slots), from_s, now_s)
+
+    def transmit(self, now_s):
+        """What was sent, then what was missed."""
+        return sorted(tuples(self._senders.transmit(now_s)), key=lambda burst: burst[4] == 0)
 
 
 def following(*slots):
@@ -13,10 +25,10 @@ def following(*slots):
 
 def test_each_slot_is_sent_once_as_its_time_passes():
     sender = following((2, 6, 3, 4, 5), (1, 5, 1, 3, 10))
-    assert (sender.next_s, sender.transmit(1)) == (1, [])
+    assert sender.transmit(1) == []
     assert sender.transmit(2) == [(1, 5, 1, 2, 10)]
     assert sender.transmit(9) == [(1, 5, 2, 3, 10), (2, 6, 3, 4, 5)]
-    assert (sender.next_s, sender.transmit(10)) == (math.inf, [])
+    assert sender.transmit(10) == []
 
 
 def test_a_timely_timetable_takes_over_at_its_own_time():
@@ -48,3 +60,13 @@ def test_a_clock_that_steps_back_sends_nothing_twice():
 def test_a_timetable_cannot_overdrive_the_link():
     sent = following((1, 5, 0, 1, 15), (2, 6, 0, 1, 5)).transmit(1)
     assert {flow: rate for flow, *_, rate in sent} == pytest.approx({1: 7.5, 2: 2.5})
+
+
+def test_a_timetable_changes_its_own_sender_only():
+    senders = Senders(2)
+    senders.links.mb_per_s[:] = 10
+    for link in 0, 1:
+        senders.follow(link, records((link, 5, 0, 9, 10)), 0, 0)
+    senders.transmit(1)
+    senders.follow(0, records(), 2, 1)
+    assert tuples(senders.transmit(4)) == [(0, 5, 1, 2, 10), (1, 5, 1, 4, 10)]

@@ -3,12 +3,27 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coflow_agents.link import Link
+from coflow_agents.links import Links
+from tests.agents.rows import bursts, tuples
 
 CAPACITY, SECONDS = 10.0, 12
 
 stretches = st.tuples(st.integers(0, 7), st.integers(1, 5), st.floats(0.01, 25))
 batches = st.lists(st.lists(stretches, max_size=5), min_size=1, max_size=6)
+
+
+class Link:
+    """The middle one of three links, whose neighbours are kept busy."""
+
+    def __init__(self, mb_per_s):
+        self._links = Links(3)
+        self._links.mb_per_s[:] = 1e6, mb_per_s, 0.5
+        self.forget = self._links.forget
+
+    def carry(self, rows):
+        noise = [(0, 0, start_s + 0.5, end_s + 0.7, 3e5) for _, _, start_s, end_s, _ in rows]
+        carried = self._links.carry(bursts(noise + rows + noise, np.repeat([0, 1, 2], len(rows))))
+        return tuples(carried.take(carried.link == 1))
 
 
 def numbered(batch):
@@ -18,9 +33,9 @@ def numbered(batch):
     ]
 
 
-def by_second(bursts, flows):
+def by_second(rows, flows):
     rate = np.zeros((flows, SECONDS))
-    for flow, _, start_s, end_s, mb_per_s in bursts:
+    for flow, _, start_s, end_s, mb_per_s in rows:
         rate[flow, int(start_s) : int(end_s)] += mb_per_s
     return rate
 
@@ -62,6 +77,9 @@ def test_bursts_that_only_touch_both_pass():
 
 def test_forgetting_closes_the_past_and_leaves_the_present():
     link = Link(CAPACITY)
-    link.carry([(1, 0, 0.0, 1.0, 1.0), (1, 0, 2.0, 3.0, 1.0), (1, 0, 4.0, 6.0, 4.0)])
+    link.carry([(1, 0, 0.0, 1.0, 1.0), (1, 0, 2.0, 3.0, 1.0)])
+    link.carry([(1, 0, 4.0, 6.0, 4.0)])
     link.forget(5.0)
-    assert link.carry([(2, 0, 0.0, 7.0, 8.0)]) == [(2, 0, 4.0, 6.0, 6.0), (2, 0, 6.0, 7.0, 8.0)]
+    carried = np.array(link.carry([(2, 0, 0.0, 7.0, 8.0)]))
+    assert 3 <= carried[0, 2] < 4
+    assert carried[1:].tolist() == [[2, 0, 4, 6, 6], [2, 0, 6, 7, 8]]

@@ -1,31 +1,33 @@
 import numpy as np
 import pytest
 
-from coflow_agents import receiver as module
-from coflow_agents.receiver import Receiver
+from coflow_agents import receivers as module
+from coflow_agents.receivers import Receivers
 from coflow_proto.messages import EXPECTED, KEY_SHIFT
+from tests.agents.rows import bursts, tuples
 
 # Two flows of coflow 1, and one of coflow 2.
 A, B, C = 1 << KEY_SHIFT, (1 << KEY_SHIFT) + 1, 2 << KEY_SHIFT
 
 
 def announce(receiver, sizes_mb):
-    receiver.expect(np.array([(flow, mb, 0, 0) for flow, mb in sizes_mb.items()], EXPECTED))
+    receiver.expect(0, np.array([(flow, mb, 0, 0) for flow, mb in sizes_mb.items()], EXPECTED))
 
 
 def expecting(sizes_mb):
-    receiver = Receiver(10.0, record=True)
+    receiver = Receivers(2, record=True)
+    receiver.links.mb_per_s[:] = 10
     announce(receiver, sizes_mb)
     return receiver
 
 
 def receive(receiver, *stretches):
-    receiver.inbox += [(flow, 0, *rest) for flow, *rest in stretches]
+    receiver.inbox.append(bursts([(flow, 0, *rest) for flow, *rest in stretches]))
     receiver.meter()
 
 
 def news(receiver):
-    totals, short = receiver.take_news()
+    totals, short = receiver.take_news(0)
     return {flow: (mb, through_s) for flow, mb, through_s in totals.tolist()}, short
 
 
@@ -33,7 +35,7 @@ def test_totals_are_cumulative_and_name_only_flows_that_moved():
     receiver = expecting({A: 100, B: 100})
     receive(receiver, (A, 0, 1, 10), (B, 1, 2, 5))
     assert news(receiver) == ({A: (10, 1), B: (5, 2)}, ())
-    assert not receiver.has_news
+    assert not receiver.with_news
     receive(receiver, (A, 2, 4, 10))
     assert news(receiver) == ({A: (30, 4)}, ())
 
@@ -43,7 +45,7 @@ def test_a_flow_ends_with_its_last_byte_and_not_with_its_slot():
     receive(receiver, (A, 0, 1, 10))
     receive(receiver, (A, 1, 3, 10), (A, 3, 4, 10))
     assert news(receiver) == ({A: (15, 1.5)}, ())
-    assert receiver.measured == [(A, 0, 0, 1.5, 10)]
+    assert tuples(receiver.take_measured()) == [(A, 0, 0, 1.5, 10)]
 
 
 def test_rounding_is_forgiven_but_a_missing_kilobyte_is_not():
@@ -62,7 +64,7 @@ def test_duplicates_count_once():
 def test_data_waits_for_its_announcement():
     receiver = expecting({})
     receive(receiver, (A, 0, 1, 10))
-    assert not receiver.has_news
+    assert not receiver.with_news
     announce(receiver, {A: 100})
     receive(receiver, (A, 1, 2, 10))
     assert news(receiver) == ({A: (20, 2)}, ())
@@ -109,8 +111,8 @@ def test_a_second_announcement_changes_nothing():
 
 
 def test_a_restarted_receiver_goes_on_from_the_announced_total():
-    receiver = Receiver(10.0)
-    receiver.expect(np.array([(A, 100, 40, 4)], EXPECTED))
+    receiver = expecting({})
+    receiver.expect(0, np.array([(A, 100, 40, 4)], EXPECTED))
     receive(receiver, (A, 3, 5, 10))
     assert news(receiver)[0] == {A: (50, 5)}
 
@@ -121,7 +123,7 @@ def test_a_retired_coflow_is_forgotten_even_if_just_announced(known):
     if known:
         receive(receiver, (A, 0, 1, 10))
         announce(receiver, {A: 100})
-    receiver.retire([1])
+    receiver.retire(0, [1])
     receive(receiver, (A, 1, 2, 10), (C, 2, 3, 10))
     assert news(receiver)[0] == {C: (10, 3)}
 
@@ -130,6 +132,18 @@ def test_resynchronising_repeats_the_totals_of_live_coflows():
     receiver = expecting({A: 10, B: 10, C: 100})
     receive(receiver, (A, 0, 1, 10), (C, 1, 2, 10))
     news(receiver)
-    receiver.resynchronise({1})
+    receiver.resynchronise(0, {1})
     assert receiver.urgent
     assert news(receiver)[0] == {A: (10, 1)}
+
+
+def test_receivers_in_one_process_keep_to_their_own_flows():
+    receiver = expecting({A: 10})
+    receiver.expect(1, np.array([(B, 20, 0, 0)], EXPECTED))
+    receive(receiver, (A, 0, 1, 10), (B, 0, 1, 10))
+    assert receiver.urgent == {0}
+    assert news(receiver)[0] == {A: (10, 1)}
+    receiver.retire(0, [1])
+    receiver.inbox.append(bursts([(B, 1, 0, 1, 10)], link=1))
+    receiver.meter()
+    assert (receiver.urgent, receiver.take_news(1)[0].tolist()) == (set(), [(B, 10, 1)])
