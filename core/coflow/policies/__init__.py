@@ -13,6 +13,7 @@ __all__ = ["Active", "Decision", "Policy", "PolicyOptions", "Solve", "make_polic
 _REGISTRY = {
     "lp-online": "coflow.policies.lp_online:LpOnline",
     "lp-ov-ls": "coflow.policies.lp_ov_ls:LpOvLs",
+    "sincronia": "coflow.policies.sincronia:Sincronia",
 }
 
 
