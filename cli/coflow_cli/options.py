@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 DEFAULT_POLICY = "lp-online"
 DEFAULT_GAP = 1e-3
+DEFAULT_SOLVE_BUDGET_S = 5.0
 
 
 def within(least: float, most: float) -> Callable[[typer.CallbackParam, float | None], float | None]:
@@ -84,6 +85,15 @@ ResolveEvery = Annotated[
         metavar="T",
         callback=within(1e-6, 1e12),
         help="Solve the online LP every T workload seconds, in place of at each arrival.",
+    ),
+]
+SolveBudget = Annotated[
+    float,
+    typer.Option(
+        "--solve-budget",
+        metavar="SECONDS",
+        callback=within(0, 1e9),
+        help="Wall time for one online solve, after which it falls back to the best order so far.",
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]

@@ -134,7 +134,17 @@ def _title(summary: Mapping[str, Any]) -> str:
 
 def _result_rows(summary: Mapping[str, Any]) -> Rows:
     times = [(label, amount(summary[key], "s")) for key, label in _STATISTICS.items()]
-    return [*times, ("Delivered", amount(summary["delivered_mb"], "MB"))]
+    return [*times, ("Delivered", amount(summary["delivered_mb"], "MB")), *_solve_rows(summary["details"])]
+
+
+def _solve_rows(details: Mapping[str, float]) -> Rows:
+    solves, late = details.get("solves"), details.get("timed_out_solves")
+    if not solves:
+        return []
+    rows = [("LP solves", f"{solves:,.0f}, with a gap of at most {details['worst_gap']:.4%}")]
+    if late:
+        rows.append(("Fallbacks", f"{late:,.0f} ran out of --solve-budget and used the best order so far"))
+    return rows
 
 
 def _violations(result: Result, slack_s: float) -> list[str]:

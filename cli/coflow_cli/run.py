@@ -71,6 +71,7 @@ def run(
     runtime: Runtime = "ray",
     gap: options.Gap = options.DEFAULT_GAP,
     resolve_every: options.ResolveEvery = None,
+    solve_budget: options.SolveBudget = options.DEFAULT_SOLVE_BUDGET_S,
     arrival_scale: options.ArrivalScale = 1.0,
     min_flows: options.MinFlows = 1,
     link_rate: options.LinkRate = None,
@@ -111,7 +112,9 @@ def run(
     from coflow_emulator.pace import judge
     from coflow_emulator.replay import prepare, replay
 
-    scheduler = make_policy(policy, PolicyOptions(gap=gap, resolve_every_s=resolve_every))
+    scheduler = make_policy(
+        policy, PolicyOptions(gap=gap, resolve_every_s=resolve_every, solve_budget_s=solve_budget)
+    )
     report = Report(context=context, trace=trace, as_json=as_json, out=out, segments=segments, audit=audit)
     with stop_at_once():
         scheduler = prepare(trace.workload, scheduler, setup)

@@ -13,6 +13,7 @@ def simulate(
     policy: options.PolicyName = options.DEFAULT_POLICY,
     gap: options.Gap = options.DEFAULT_GAP,
     resolve_every: options.ResolveEvery = None,
+    solve_budget: options.SolveBudget = options.DEFAULT_SOLVE_BUDGET_S,
     arrival_scale: options.ArrivalScale = 1.0,
     min_flows: options.MinFlows = 1,
     link_rate: options.LinkRate = None,
@@ -30,7 +31,9 @@ def simulate(
     from coflow import simulation
     from coflow.policies import PolicyOptions, make_policy
 
-    scheduler = make_policy(policy, PolicyOptions(gap=gap, resolve_every_s=resolve_every))
+    scheduler = make_policy(
+        policy, PolicyOptions(gap=gap, resolve_every_s=resolve_every, solve_budget_s=solve_budget)
+    )
     report = Report(context=context, trace=trace, as_json=as_json, out=out, segments=segments, audit=audit)
     with stop_at_once():
         result = simulation.simulate(trace.workload, scheduler, segments=report.needs_segments)

@@ -15,6 +15,7 @@ class Tally:
     solve_s: float = 0.0
     worst_gap: float = 0.0
     timed_out_solves: int = 0
+    rounds: int = 0
 
     def add(self, wall_s: float, solve: Solve | None) -> None:
         self.solve_s += wall_s
@@ -22,6 +23,7 @@ class Tally:
             self.solves += 1
             self.worst_gap = max(self.worst_gap, solve.gap)
             self.timed_out_solves += solve.timed_out
+            self.rounds += solve.rounds
 
     def details(self) -> dict[str, float]:
         return asdict(self)

@@ -2,5 +2,6 @@
 
 from coflow.lp.solution import Solution
 from coflow.lp.solver import solve, solve_workload
+from coflow.lp.warm import Point
 
-__all__ = ["Solution", "solve", "solve_workload"]
+__all__ = ["Point", "Solution", "solve", "solve_workload"]

@@ -8,16 +8,17 @@ import numpy as np
 
 from coflow.arrays import Floats, Ints
 from coflow.lp.model import Indices, Model, evaluate, price_pairs, weighted_sum_s
+from coflow.lp.warm import Point
 
 
 class Search:
-    """Starts from an order, with each coflow's whole weight on its highest row.
+    """Starts from an order, with each coflow's whole weight on its highest row, and from `warm` if given.
 
     The methods that improve it only propose points. Every figure here comes from a sweep of the whole model,
     so a poor proposal costs time and can never make an answer wrong.
     """
 
-    def __init__(self, model: Model, rank: Ints, deadline: float) -> None:
+    def __init__(self, model: Model, rank: Ints, deadline: float, warm: Point | None = None) -> None:
         began, count = time.monotonic(), len(rank)
         self.model = model
         self.ahead = (rank[:, None] > rank).astype(np.float64)
@@ -34,6 +35,9 @@ class Search:
         self._sweep_rows()
         highest = (self.value_s == self.completion_s.repeat(model.start[1:] - model.start[:-1])).nonzero()[0]
         self.price[highest[highest.searchsorted(model.start[:-1])]] = model.weight
+        if warm is not None:
+            warm.restore(model, self.ahead, self.price)
+            self._sweep_rows()
         self.sweep_pairs()
         # The last point must be swept too, so work on it stops that much sooner.
         self.deadline = deadline - (time.monotonic() - began)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from coflow.arrays import Floats, Ints
+from coflow.lp.warm import Point
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -14,7 +15,8 @@ class Solution:
     `completion_s` is the paper's f~ and `objective_s` its weighted sum. The LP's optimum, and so the total
     weighted completion time of every schedule, is at least `lower_bound_s`. `order` lists the coflows by f~
     (equation 8), ties as in the starting order. `rounds` counts the steps of improvement on that order.
-    `timed_out` says that the gap that was asked for was given up for lack of time.
+    `timed_out` says that the gap that was asked for was given up for lack of time. `point` is where the
+    rounds ended, if there were any: the `warm` of a later solve.
     """
 
     completion_s: Floats
@@ -23,6 +25,7 @@ class Solution:
     order: Ints
     rounds: int = 0
     timed_out: bool = False
+    point: Point | None = None
 
     @property
     def gap(self) -> float:

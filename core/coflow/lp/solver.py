@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from functools import cache
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from coflow.lp.model import build_model, weighted_sum_s
 from coflow.lp.search import Search
 from coflow.lp.solution import Solution
 from coflow.lp.start import best_start
+from coflow.lp.warm import Point, capture
 from coflow.workload import Workload
 
 MAX_COFLOWS = 10_000
@@ -36,16 +38,19 @@ def solve(
     gap: float = 1e-3,
     time_limit_s: float | None = None,
     start_order: Ints | None = None,
+    warm: Point | None = None,
 ) -> Solution:
     """Minimise the weighted sum of f subject to (6b) to (6e) and (7b), to within a factor of 1 + `gap`.
 
     `earliest_s` is the right side of (6d). `start_order` lists all the coflows in an order thought to be
-    good, such as that of the last solve. At the time limit the best solution and bound so far are returned;
-    short of it, the same input always gives the same output. More than `MAX_COFLOWS` coflows get the
-    starting order at once, as if the time limit were 0.
+    good, such as that of the last solve, and `warm` is that solve's shares and prices. At the time limit the
+    best solution and bound so far are returned; short of it, the same input always gives the same output.
+    More than `MAX_COFLOWS` coflows get the starting order at once, as if the time limit were 0.
     """
-    deadline = time.monotonic() + (math.inf if time_limit_s is None else time_limit_s)
     _check_options(gap, time_limit_s)
+    if time_limit_s is not None and loads.coflows > 1:
+        _load_kernels()
+    deadline = time.monotonic() + (math.inf if time_limit_s is None else time_limit_s)
     gap = max(gap, EXACT_GAP)
     weight = _per_coflow("weight", weight, loads.coflows)
     earliest_s = np.maximum(_per_coflow("earliest_s", earliest_s, loads.coflows), loads.effective_size_s)
@@ -55,21 +60,25 @@ def solve(
         start_order = np.array(start_order, np.int64)
         if not np.array_equal(np.sort(start_order), np.arange(loads.coflows)):
             raise InputError(f"start_order must list each of the {loads.coflows:,} coflows once")
+    if warm is not None and warm.origin.shape != (loads.coflows,):
+        raise InputError(f"warm must be renumbered for these {loads.coflows:,} coflows")
 
     rank, completion_s = best_start(loads, weight, earliest_s, start_order)
     objective_s, bound_s = weighted_sum_s(weight, completion_s), weighted_sum_s(weight, earliest_s)
-    rounds, too_large = 0, loads.coflows > MAX_COFLOWS
+    rounds, point, too_large = 0, None, loads.coflows > MAX_COFLOWS
     if objective_s > (1 + gap) * bound_s and not too_large and time.monotonic() < deadline:
-        search = Search(build_model(loads, weight, earliest_s), rank, deadline)
+        search = Search(build_model(loads, weight, earliest_s), rank, deadline, warm)
         _improve(search, gap)
         completion_s, objective_s, rounds = search.best_completion_s, search.objective_s, search.moves
         bound_s, deadline = max(bound_s, search.lower_bound_s), search.deadline
+        point = capture(search.model, search.ahead, search.price, completion_s.argsort().argsort())
     return Solution(
         completion_s=completion_s,
         objective_s=objective_s,
         lower_bound_s=min(bound_s, objective_s),
         order=np.lexsort((rank, completion_s)),
         rounds=rounds,
+        point=point,
         timed_out=objective_s > (1 + gap) * bound_s and (too_large or time.monotonic() >= deadline),
     )
 
@@ -98,6 +107,15 @@ def _improve(search: Search, gap: float) -> None:
         from coflow.lp.finish import finish  # loads HiGHS, which most solves never need
 
         finish(search, gap)
+
+
+@cache
+def _load_kernels() -> None:
+    """Run every kernel once. Were compiling to count against a time limit, a first run would differ."""
+    link = np.array([0, 1, 0, 1], np.int32)
+    loads, ones = Loads(2, np.array([0, 2, 4]), link, np.array([2.0, 1.0, 1.0, 2.0])), np.ones(2)
+    rank, _ = best_start(loads, ones, ones, None)
+    FirstOrder(Search(build_model(loads, ones, ones), rank, math.inf)).run_round()
 
 
 def _check_options(gap: float, time_limit_s: float | None) -> None:

@@ -28,6 +28,8 @@ class PolicyOptions:
     """The certified relative gap at which an LP counts as solved; 0 is exact."""
     resolve_every_s: float | None = None
     """Solve the online LP at multiples of this time, in place of at each arrival."""
+    solve_budget_s: float = 5.0
+    """Wall seconds for one online solve, after which the best order so far is used; inf for no limit."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.gap < math.inf:
@@ -36,6 +38,8 @@ class PolicyOptions:
             raise InputError(
                 f"the time between solves must be a finite number above 0, not {self.resolve_every_s}"
             )
+        if not self.solve_budget_s >= 0:
+            raise InputError(f"the budget of a solve must be 0 seconds or more, not {self.solve_budget_s}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +48,8 @@ class Solve:
 
     gap: float
     timed_out: bool = False
+    """Whether it fell back to an order short of the gap that was asked for, for lack of time."""
+    rounds: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)

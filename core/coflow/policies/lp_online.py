@@ -3,12 +3,26 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from coflow import lp
+from coflow.arrays import Ints
 from coflow.engine import TIE
 from coflow.policies.base import Active, Decision, Policy, Solve
+
+
+@dataclass(frozen=True, kw_only=True)
+class LpDecision(Decision):
+    """Also holds where the last rounds ended, and the ids of the coflows that they were for."""
+
+    point: lp.Point | None = field(default=None, compare=False, repr=False)
+    solved: tuple[str, ...] = field(default=(), compare=False, repr=False)
+
+    def origin(self, ids: tuple[str, ...]) -> Ints:
+        place = {name: k for k, name in enumerate(self.solved)}
+        return np.array([place.get(name, -1) for name in ids], np.int64)
 
 
 class LpOnline(Policy):
@@ -20,16 +34,27 @@ class LpOnline(Policy):
         so_far = active.following(() if previous is None else previous.order)
         period_s = self.options.resolve_every_s
         if period_s is not None and previous is not None and active.now_s < previous.expires_s:
-            return Decision(order=active.named(so_far), expires_s=previous.expires_s)
+            return replace(previous, order=active.named(so_far), solve=None)
         # Time counts from now, so that the gap is a share of the delay that can still be changed.
         wait_s = np.maximum(active.last_release_s - active.now_s, 0.0)
+        loads, warm = active.remaining_loads, None
+        if isinstance(previous, LpDecision) and previous.point is not None:
+            warm = previous.point.renumbered(previous.origin(active.ids))
         solution = lp.solve(
-            active.remaining_loads, active.weight, wait_s, gap=self.options.gap, start_order=so_far
+            loads,
+            active.weight,
+            wait_s,
+            gap=self.options.gap,
+            time_limit_s=self.options.solve_budget_s,
+            start_order=so_far,
+            warm=warm,
         )
-        return Decision(
+        return LpDecision(
             order=active.named(solution.order),
             expires_s=math.inf if period_s is None else _next_multiple_s(active.now_s, period_s),
-            solve=Solve(gap=solution.gap, timed_out=solution.timed_out),
+            solve=Solve(gap=solution.gap, timed_out=solution.timed_out, rounds=solution.rounds),
+            point=solution.point,
+            solved=active.ids,
         )
 
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import hashlib
+from dataclasses import dataclass, field, fields, replace
+
+import numpy as np
 
 from coflow import lp
 from coflow.errors import InputError
@@ -19,13 +22,19 @@ class LpOvLs(Policy):
 
     order: tuple[str, ...] | None = None
     solve: Solve | None = None
+    prepared_for: bytes = field(default=b"", repr=False)
+    """A digest of the problem that `order` answers."""
 
     def prepare(self, workload: Workload) -> Policy:
+        problem = _digest(workload, self.options.gap)
+        if problem == self.prepared_for:
+            return self
         solution = lp.solve_workload(workload, gap=self.options.gap)
         return replace(
             self,
             order=tuple(workload.ids[k] for k in solution.order),
-            solve=Solve(gap=solution.gap, timed_out=solution.timed_out),
+            solve=Solve(gap=solution.gap, timed_out=solution.timed_out, rounds=solution.rounds),
+            prepared_for=problem,
         )
 
     @property
@@ -38,3 +47,14 @@ class LpOvLs(Policy):
         # A live coordinator may be given coflows that the LP never saw. They go last.
         known = set(self.order)
         return Decision(order=self.order + tuple(name for name in active.ids if name not in known))
+
+
+def _digest(workload: Workload, gap: float) -> bytes:
+    # Not the workload itself, which would then travel with every pickled copy of the policy.
+    digest = hashlib.sha256(repr(gap).encode())
+    for part in fields(workload):
+        value = getattr(workload, part.name)
+        digest.update(
+            np.ascontiguousarray(value).data if isinstance(value, np.ndarray) else repr(value).encode()
+        )
+    return digest.digest()
