@@ -14,6 +14,7 @@ _REGISTRY = {
     "lp-online": "coflow.policies.lp_online:LpOnline",
     "lp-ov-ls": "coflow.policies.lp_ov_ls:LpOvLs",
     "sincronia": "coflow.policies.sincronia:Sincronia",
+    "varys": "coflow.policies.varys:Varys",
 }
 
 
