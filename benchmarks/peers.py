@@ -1,0 +1,159 @@
+"""Whole processes against the simulators that people use today, by CPU seconds. Needs Linux's /proc."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.table import Options, Row
+from coflow.formats import read_trace
+from coflow.workload import DEFAULT_LINK_MB_PER_S
+
+# A peer is stopped once it has used this many times the target's multiple of our time.
+MARGIN = 1.1
+RUNS = 3
+
+
+@dataclass(frozen=True)
+class Peer:
+    name: str
+    policy: str
+    arrival_scale: int
+    target: int
+    command: Callable[[Path, Path, Path], list[str]]
+    """From the program, the trace and a scratch folder."""
+    total_cct_s: Callable[[Path], float]
+    """From that folder, where `stdout` holds what the program printed."""
+
+
+def rows(options: Options) -> Iterator[Row]:
+    """For each peer, a small case that it finishes, and then the trace unless the run is quick."""
+    for peer, program in (COFLOWSIM, options.coflowsim), (SINCRONIA, options.sincronia):
+        when = "recorded times" if peer.arrival_scale else "at once"
+        what = f"`{peer.policy}` against {peer.name}"
+        target = f"{peer.target:,} times"
+        if program is None:
+            yield Row(f"{what}, {when}", "", "", "not measured: no program was given", target, None)
+            continue
+        with tempfile.TemporaryDirectory() as scratch:
+            small = Path(scratch, "small.txt")
+            small.write_text(_small_trace())
+            yield _race(f"{what}, 60 generated shuffles at once", peer, program, small, None)
+        if options.quick or options.trace is None:
+            yield Row(f"{what}, {when}", "", "", "not measured: needs a full run on a trace", target, None)
+        else:
+            trace = options.trace
+            yield _race(f"{what}, {trace.name}, {when}", peer, program, trace, peer.target)
+
+
+def _race(what: str, peer: Peer, program: Path, trace: Path, target: int | None) -> Row:
+    """Run the peer to its end, or until it has lost by more than the target, and then time ours."""
+    multiple = math.inf if target is None else MARGIN * target
+    goal = "" if target is None else f"{target:,} times"
+    ours_s, our_total_s = _ours(peer, trace)
+    with tempfile.TemporaryDirectory() as scratch, Path(scratch, "stdout").open("w") as stdout:
+        command = peer.command(program, trace, Path(scratch))
+        process = subprocess.Popen(command, stdout=stdout, stderr=subprocess.DEVNULL)
+        try:
+            peer_s, ended = 0.0, False
+            # Ours is timed again at every leg with the peer paused, since a machine's speed drifts over a
+            # long run. The figure that is reported is taken after the peer's last step.
+            while not ended and peer_s < multiple * ours_s:
+                limit_s = multiple * ours_s
+                process.send_signal(signal.SIGCONT)
+                peer_s, ended = _wait(process.pid, min(1.01 * limit_s, peer_s + limit_s / 3))
+                if not ended:
+                    process.send_signal(signal.SIGSTOP)
+                ours_s, our_total_s = _ours(peer, trace)
+        finally:
+            process.kill()
+            status = process.wait()
+        if ended and status:
+            return Row(what, "", "", f"not measured: the peer exited with status {status}", goal, None)
+        outcome = f"total CCT {peer.total_cct_s(Path(scratch)):,.1f} s" if ended else "stopped unfinished"
+    ratio = peer_s / ours_s
+    result = f"{ratio:,.1f} times" if ended else f"more than {math.floor(ratio):,} times"
+    ours = f"{ours_s:.2f} s, total CCT {our_total_s:,.1f} s"
+    met = None if target is None else ratio >= target
+    return Row(what, ours, f"{peer_s:,.2f} s, {outcome}", result, goal, met)
+
+
+def _wait(pid: int, limit_s: float) -> tuple[float, bool]:
+    """Wait until a child ends or has used this much CPU. Returns what it has used, and whether it ended."""
+    while True:
+        ended = os.waitid(os.P_PID, pid, os.WEXITED | os.WNOHANG | os.WNOWAIT) is not None
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        used_s = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        if ended or used_s >= limit_s:
+            return used_s, ended
+        time.sleep(0.2)
+
+
+def _ours(peer: Peer, trace: Path) -> tuple[float, float]:
+    """The least CPU time of a few runs of `coflow simulate`, after one to warm it, and the total CCT."""
+    program = Path(sys.executable).with_name("coflow")
+    options = f"--policy {peer.policy} --arrival-scale {peer.arrival_scale} --json".split()
+    times_s = []
+    for _ in range(1 + RUNS):
+        before = os.times()
+        output = subprocess.check_output([program, "simulate", trace, *options])
+        after = os.times()
+        times_s.append(
+            after.children_user + after.children_system - before.children_user - before.children_system
+        )
+    summary = json.loads(output)
+    return min(times_s[1:]), summary["mean_cct_s"] * summary["coflows"]
+
+
+def _small_trace(ports: int = 20, coflows: int = 60) -> str:
+    """Shuffles in the Coflow-Benchmark format, all released at once, with flows of whole MB."""
+    random = np.random.default_rng(0)
+    lines = [f"{ports} {coflows}"]
+    for k in range(coflows):
+        mappers, reducers = (np.sort(random.permutation(ports)[: random.integers(1, 11)]) for _ in range(2))
+        loads = (f"{port}:{len(mappers) * random.integers(1, 250)}.0" for port in reducers)
+        lines.append(" ".join(map(str, [k + 1, 0, len(mappers), *mappers, len(reducers), *loads])))
+    return "\n".join(lines) + "\n"
+
+
+def _coflowsim_command(program: Path, trace: Path, scratch: Path) -> list[str]:
+    # The serial collector, so that idle collector threads do not count against it.
+    java = ["java", "-XX:+UseSerialGC", "-cp", str(program), "coflowsim.CoflowSim"]
+    return [*java, "SEBF", "COFLOW-BENCHMARK", str(trace)]
+
+
+def _coflowsim_total_s(scratch: Path) -> float:
+    # Its second has 1,024 ms.
+    return float((scratch / "stdout").read_text().split()[-1]) / 1024
+
+
+def _sincronia_command(program: Path, trace: Path, scratch: Path) -> list[str]:
+    workload = read_trace(trace).workload
+    # It reads whole MB only.
+    flows = np.column_stack([workload.src, workload.dst, np.ceil(workload.size_mb).astype(np.int64)])
+    with (scratch / "trace").open("w") as file:
+        print(workload.ports, workload.coflows, file=file)
+        for k, own in enumerate(np.split(flows, workload.flow_start[1:-1])):
+            print(k, 0, len(own), len(set(own[:, 0])), len(set(own[:, 1])), *own.ravel().tolist(), file=file)
+    return [str(program.absolute()), str(scratch / "trace"), str(scratch / "log"), "PD", "GREEDY"]
+
+
+def _sincronia_total_s(scratch: Path) -> float:
+    # A line for each coflow and then the mean. Its unit of time moves 1 MB.
+    lines = (scratch / "log").read_text().splitlines()[:-1]
+    return sum(float(line.split()[-1]) for line in lines) / DEFAULT_LINK_MB_PER_S
+
+
+COFLOWSIM = Peer("CoflowSim's SEBF", "varys", 1, 200, _coflowsim_command, _coflowsim_total_s)
+SINCRONIA = Peer("Sincronia's simulator", "sincronia", 0, 1000, _sincronia_command, _sincronia_total_s)
