@@ -83,7 +83,7 @@ def _race(what: str, peer: Peer, program: Path, trace: Path, target: int | None)
             return Row(what, "", "", f"not measured: the peer exited with status {status}", goal, None)
         outcome = f"total CCT {peer.total_cct_s(Path(scratch)):,.1f} s" if ended else "stopped unfinished"
     ratio = peer_s / ours_s
-    result = f"{ratio:,.1f} times" if ended else f"more than {math.floor(ratio):,} times"
+    result = f"{ratio:,.2f} times" if ended else f"more than {math.floor(ratio):,} times"
     ours = f"{ours_s:.2f} s, total CCT {our_total_s:,.1f} s"
     met = None if target is None else ratio >= target
     return Row(what, ours, f"{peer_s:,.2f} s, {outcome}", result, goal, met)
