@@ -173,8 +173,9 @@ class Coordinator:
         self.costs["planning_wall_s"] += plan.wall_s
         self.costs["solve_wall_s"] += plan.outlook.solve_s
         if not self.planner.accept(plan, now_s):
-            self.costs["plans_overrun"] += 1
+            self.costs["plans_overrun"] += not plan.declined
             return
+        self.costs["patches"] += plan.job.patch
         ended = [key for key in plan.job.flows.keys.tolist() if key not in self.flows.entries]
         for position, port in enumerate(plan.ports):
             if self.roster.down[port]:
@@ -213,7 +214,7 @@ class Coordinator:
         if self.origin_wall_s is None:
             raise PeerError("a report before any Welcome")
         self._finish(self.flows.credit(port, report.totals), wall_s)
-        self.planner.note_shortfall(report.short)
+        self.planner.note_shortfall(report.short, (wall_s - self.origin_wall_s) * self.settings.speed)
         speed = self.settings.speed
         for version, received_s in report.receipts if report.epoch == self._epoch else ():
             if sent := self.roster.take_receipt(port, version):

@@ -58,8 +58,15 @@ class Snapshot:
     through_s: Floats
 
     def flow_ids(self, flows: Ints) -> Ints:
-        owner = np.searchsorted(self.workload.flow_start, flows, side="right") - 1
-        return (self.keys[owner] << KEY_SHIFT) + flows - self.workload.flow_start[owner]
+        """The ids of flows whose indices ascend."""
+        start = self.workload.flow_start
+        shift: Ints = np.repeat((self.keys << KEY_SHIFT) - start[:-1], np.diff(flows.searchsorted(start)))
+        return flows + shift
+
+    def select(self, coflows: Bools) -> Snapshot:
+        flows = np.flatnonzero(np.repeat(coflows, self.workload.width))
+        per_flow = self.flow_order[flows], self.delivered_mb[flows], self.through_s[flows]
+        return Snapshot(self.workload.select(coflows), self.keys[coflows], *per_flow)
 
 
 class FlowList:
@@ -179,14 +186,7 @@ class FlowList:
 
     def _compact(self, state: Snapshot) -> None:
         kept = np.array([key in self.entries for key in state.keys.tolist()])
-        flows = np.repeat(kept, state.workload.width)
-        self._all = Snapshot(
-            state.workload.select(kept),
-            state.keys[kept],
-            state.flow_order[flows],
-            state.delivered_mb[flows],
-            state.through_s[flows],
-        )
+        self._all = state.select(kept)
         self._unfinished, self._ended_flows = self._unfinished[kept], 0
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable
 
 _QUANTILE = 0.85
@@ -18,15 +18,15 @@ class Lead:
     """
 
     def __init__(self) -> None:
-        self._planning_s: dict[int, deque[float]] = {}
+        self._planning_s: dict[str, dict[int, deque[float]]] = defaultdict(dict)
         self._delay_s: deque[float] = deque([_FIRST_DELAY_S], maxlen=48)
         self._message_s: deque[float] = deque([_FIRST_MESSAGE_S], maxlen=1024)
         self.worst_delivery_s = 0.0
         """The slowest recent delivery. One slow agent must not set the lead, but must get slots in time."""
         self._worst_at_s = 0.0
 
-    def observe_plan(self, flows: int, wall_s: float) -> None:
-        self._planning_s.setdefault(_size_class(flows), deque(maxlen=16)).append(wall_s)
+    def observe_plan(self, flows: int, wall_s: float, *, kind: str) -> None:
+        self._planning_s[kind].setdefault(_size_class(flows), deque(maxlen=16)).append(wall_s)
 
     def observe_delivery(self, position: int, wall_s: float, at_s: float) -> None:
         """A timetable, the `position`th of its round, took this long to reach its agent."""
@@ -37,12 +37,12 @@ class Lead:
         elif position % _HEAD == 0:
             self._message_s.append(max(wall_s - min(self._delay_s), 0.0) / position)
 
-    def planning_s(self, flows: int) -> float:
-        size = _size_class(flows)
-        if not self._planning_s:
+    def planning_s(self, flows: int, *, kind: str) -> float:
+        size, samples = _size_class(flows), self._planning_s[kind] or self._planning_s["hurried"]
+        if not samples:
             return _FIRST_PLAN_S + _FIRST_FLOW_S * flows
-        nearest = min(self._planning_s, key=lambda known: abs(known - size))
-        return _high(self._planning_s[nearest]) * 2.0 ** max(size - nearest, 0)
+        nearest = min(samples, key=lambda known: abs(known - size))
+        return _high(samples[nearest]) * 2.0 ** max(size - nearest, 0)
 
     def delivery_s(self, agents: int) -> float:
         queueing_s = _high(self._message_s) * (agents - _HEAD) if agents > _HEAD else 0.0

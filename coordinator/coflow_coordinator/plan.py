@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coflow.arrays import Bools, Floats, Int32s, Ints
+from coflow.arrays import Bools, Floats, Int32s
 from coflow.planning import Outlook, look_ahead
-from coflow.policies import Policy
-from coflow_coordinator.flow_list import INDEX_MASK, Snapshot
-from coflow_coordinator.slots import Slots
-from coflow_proto.messages import EXPECTED, KEY_SHIFT, SLACK_S, SLOT, Records
+from coflow.policies import Decision, Policy
+from coflow_coordinator.flow_list import Snapshot
+from coflow_coordinator.prediction import predict
+from coflow_coordinator.slots import TOLERANCE_S, Slots
+from coflow_proto.messages import EXPECTED, KEY_SHIFT, Records
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +46,14 @@ class Plan:
     slots: ByPort
     expected: ByPort
     held: Slots
+    declined: bool
+    """Whether a patch was asked for and would not do. Nothing is to be sent, but the decision stands."""
     good_until_s: float
     """When the first timetable goes wrong or runs out, after these have been sent."""
-    finishing: frozenset[int]
-    """The keys of coflows that should complete before the horizon, or have."""
+    completion_s: Mapping[int, float]
+    """By key, for the coflows that were planned: when they should complete, or inf beyond the horizon."""
+    displaced: frozenset[int]
+    """The keys of coflows that gave way to a patch, and got nothing in return."""
     wall_s: float
 
 
@@ -68,78 +75,82 @@ class PlanJob:
     """Ports that get a timetable and all their inbound flows, whatever they seem to hold."""
     refresh: Bools
     """Ports that get a timetable if they have anything to send."""
+    patch: bool = False
+    """Whether to plan only the new coflows and those ahead of them, and cut other slots out of their way.
+
+    In list scheduling no flow affects a better one, so those coflows get just what a whole plan would give
+    them, while only the few senders that they touch need a timetable.
+    """
 
     def run(self) -> Plan:
-        began_s, workload = time.perf_counter(), self.flows.workload
-        held, remaining_mb = self._predict()
-        outlook = look_ahead(
-            workload,
-            self.policy,
-            flow_order=self.flows.flow_order,
-            remaining_mb=remaining_mb,
-            start_s=self.from_s,
-            until_s=self.until_s,
-            previous=None if self.last is None else self.last.decision_at(self.from_s),
-            down=self.down if self.down.any() else None,
-        )
-        rows = outlook.segments.take(np.argsort(outlook.segments.flow, kind="stable"))
-        src = workload.src[rows.flow]
-        new = Slots(self.flows.flow_ids(rows.flow), src, rows.start_s, rows.end_s, rows.rate_mb_per_s)
-        needed_by_s = held.differ_at_s(new, self.from_s, workload.ports, SLACK_S / 16)
-        expected = self._announcements()
+        began_s, flows, ports = time.perf_counter(), self.flows, self.flows.workload.ports
+        held, remaining_mb = predict(flows, self.held, self.from_s, self.down, self.lost_before_s)
+        previous = None if self.last is None else self.last.decision_at(self.from_s)
+        outlook = self._look_ahead(flows, remaining_mb, previous, self.from_s if self.patch else self.until_s)
+        planned, displaced, declined = (flows, outlook), frozenset[int](), False
+        if not self.patch:
+            new = _slots(*planned)
+        elif (chosen := self._ahead_of_arrivals(decision := outlook.decision_at(self.from_s))) is None:
+            new, declined = Slots(), True
+        else:
+            few, left_mb = flows.select(chosen), remaining_mb[np.repeat(chosen, flows.workload.width)]
+            planned = few, self._look_ahead(few, left_mb, decision, self.until_s)
+            first = _slots(*planned)
+            rest = held.take(
+                (held.end_s > self.from_s) & np.isin(held.flow >> KEY_SHIFT, flows.keys[~chosen])
+            )
+            rest, losers = replace(rest, start_s=np.maximum(rest.start_s, self.from_s)).giving_way_to(
+                first, ports
+            )
+            new, displaced = rest.then(first), frozenset(np.unique(losers >> KEY_SHIFT).tolist())
 
+        needed_by_s = held.differ_at_s(new, self.from_s, ports)
+        expected = self._announcements()
         # A change that is far off can wait: the next plan may well change it again.
-        send = (needed_by_s < (self.from_s + self.until_s) / 2) | self.resync | (np.diff(expected.start) > 0)
-        send[src] |= self.refresh[src]
-        send &= ~self.down
-        ports = np.flatnonzero(send)
-        sent = send[src]
-        records = np.empty(np.count_nonzero(sent), SLOT)
-        records["flow"], records["dst"] = new.flow[sent], workload.dst[rows.flow[sent]]
-        records["start_s"], records["end_s"] = new.start_s[sent], new.end_s[sent]
-        records["rate_mb_per_s"] = new.rate[sent]
+        soon_s = self.until_s - 2 * TOLERANCE_S if self.patch else (self.from_s + self.until_s) / 2
+        send = (needed_by_s < soon_s) | self.resync | (np.diff(expected.start) > 0)
+        if self.refresh.any():
+            send[new.src] |= self.refresh[new.src]
+        send &= ~self.down & (not declined)
+        chosen_ports, sent = np.flatnonzero(send), new.take(send[new.src])
         return Plan(
             job=self,
             outlook=outlook,
-            ports=ports[np.argsort(needed_by_s[ports], kind="stable")].tolist(),
+            ports=chosen_ports[np.argsort(needed_by_s[send], kind="stable")].tolist(),
             needed_by_s=needed_by_s,
-            slots=ByPort.group(records, src[sent], workload.ports),
+            slots=ByPort.group(sent.pack(), sent.src, ports),
             expected=expected,
-            held=held.replaced(new, send, self.from_s),
+            held=held.replaced(sent, send, self.from_s),
+            declined=declined,
             good_until_s=float(needed_by_s[~send].min(initial=self.until_s)),
-            finishing=frozenset(self.flows.keys[outlook.completion_s < np.inf].tolist()),
+            completion_s=dict(zip(planned[0].keys.tolist(), planned[1].completion_s.tolist(), strict=True)),
+            displaced=displaced,
             wall_s=time.perf_counter() - began_s,
         )
 
-    def _predict(self) -> tuple[Slots, Floats]:
-        """The held slots that still matter, and what each flow will have left at `from_s` after them."""
-        flows, workload = self.flows, self.flows.workload
-        held = self.held.take(~self.down[self.held.src])
-        owner = np.minimum(flows.keys.searchsorted(held.flow >> KEY_SHIFT), len(flows.keys) - 1)
-        listed = flows.keys[owner] == held.flow >> KEY_SHIFT
-        flow: Ints = np.where(listed, workload.flow_start[owner] + (held.flow & INDEX_MASK), 0)
-        lost_before_s = np.maximum(self.lost_before_s[held.src], self.lost_before_s[workload.dst[flow]])
-        start_s = np.maximum(held.start_s, np.maximum(flows.through_s[flow], lost_before_s))
-        remaining_mb = workload.size_mb - flows.delivered_mb
-        pending = listed & (remaining_mb[flow] > 0) & (start_s < held.end_s)
-
-        flying = pending & (start_s < self.from_s)
-        flying_mb = (np.minimum(held.end_s, self.from_s) - start_s) * held.rate
-        np.subtract.at(remaining_mb, flow[flying], flying_mb[flying])
-        # The receiver lets off a rounding error. Anything more gets a slot that is long enough to count.
-        touched = flow[pending]
-        slack_mb = workload.receive_mb_per_s[workload.dst[touched]] * SLACK_S
-        left_mb = remaining_mb[touched]
-        settled = (left_mb <= slack_mb / 2) & (
-            left_mb < workload.size_mb[touched] - flows.delivered_mb[touched]
+    def _look_ahead(
+        self, flows: Snapshot, remaining_mb: Floats, previous: Decision | None, until_s: float
+    ) -> Outlook:
+        return look_ahead(
+            flows.workload,
+            self.policy,
+            flow_order=flows.flow_order,
+            remaining_mb=remaining_mb,
+            start_s=self.from_s,
+            until_s=until_s,
+            previous=previous,
+            down=self.down if self.down.any() else None,
         )
-        remaining_mb[touched[settled]] = 0.0
-        tiny = np.flatnonzero((remaining_mb > 0) & (remaining_mb < workload.receive_mb_per_s.max() * SLACK_S))
-        least_mb = workload.receive_mb_per_s[workload.dst[tiny]] * SLACK_S
-        remaining_mb[tiny] = np.maximum(remaining_mb[tiny], least_mb)
 
-        kept = pending | (held.end_s > self.from_s)
-        return replace(held, start_s=np.where(pending, start_s, held.start_s)).take(kept), remaining_mb
+    def _ahead_of_arrivals(self, decision: Decision | None) -> Bools | None:
+        """The new coflows and all that outrank one, if that is few enough for a patch."""
+        if decision is None or not is_lasting(decision):
+            return None
+        workload, new = self.flows.workload, self.flows.keys >= self.announce_from_key
+        place = {name: place for place, name in enumerate(decision.order)}
+        rank = np.array([place.get(name, -1) for name in workload.ids])
+        chosen: Bools = new | ((rank >= 0) & (rank <= rank[new].max(initial=-1)))
+        return chosen if 0 < 2 * workload.width[chosen].sum() <= workload.flows else None
 
     def _announcements(self) -> ByPort:
         flows, workload = self.flows, self.flows.workload
@@ -151,3 +162,14 @@ class PlanJob:
         records["flow"], records["size_mb"] = flows.flow_ids(chosen), workload.size_mb[chosen]
         records["delivered_mb"], records["through_s"] = flows.delivered_mb[chosen], flows.through_s[chosen]
         return ByPort.group(records, workload.dst[chosen], workload.ports)
+
+
+def is_lasting(decision: Decision) -> bool:
+    """Whether only an arrival can change it."""
+    return decision.expires_s == math.inf and not decision.until_completion
+
+
+def _slots(flows: Snapshot, outlook: Outlook) -> Slots:
+    rows = outlook.segments.take(np.argsort(outlook.segments.flow, kind="stable"))
+    ends = flows.workload.src[rows.flow], flows.workload.dst[rows.flow]
+    return Slots(flows.flow_ids(rows.flow), *ends, rows.start_s, rows.end_s, rows.rate_mb_per_s)

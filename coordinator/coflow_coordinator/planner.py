@@ -8,14 +8,16 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from coflow.planning import Outlook
+from coflow.policies import Policy
 from coflow_coordinator.flow_list import Entry, FlowList
 from coflow_coordinator.lead import Lead
-from coflow_coordinator.plan import Plan, PlanJob
+from coflow_coordinator.plan import Plan, PlanJob, is_lasting
 from coflow_coordinator.roster import Roster
 from coflow_coordinator.settings import Settings
 from coflow_coordinator.slots import Slots
 
 _ROUTINE_MARGIN_WALL_S = 0.05
+_HURRIED_HORIZON = 0.4  # of the usual one: a shorter plan is ready sooner
 
 
 class Planner:
@@ -26,15 +28,19 @@ class Planner:
 
     def __init__(self, settings: Settings, flows: FlowList, roster: Roster) -> None:
         self.lead = Lead()
-        self.last: Plan | None = None
-        """The plan that the agents follow."""
+        self.completion_s: dict[int, float] = {}
+        """By key: when each coflow should complete under the present plan, or inf beyond its horizon."""
+        self.outlook: Outlook | None = None
+        """It holds the policy's latest decisions."""
+        self.held = Slots()
         self._settings, self._flows, self._roster = settings, flows, roster
-        self._outlook: Outlook | None = None
-        self._held = Slots()
+        links = np.concatenate([settings.send_mb_per_s, settings.receive_mb_per_s])
+        self._patchable = type(settings.policy).engine is Policy.engine and links.min() == links.max()
         self._announce_from_key = 0
-        self._routine_at_s = -math.inf
+        self._routine_at_s = self._good_until_s = self._last_release_s = -math.inf
         self._began_s: float | None = None
         self._hurried_agents = 0  # how many agents the next plan should change at once; 0 if it is routine
+        self._only_arrivals = True
         self._job_agents = 0
         self._overruns = 0
 
@@ -53,63 +59,114 @@ class Planner:
     def admit(self, entries: Sequence[Entry]) -> None:
         """Coflows are about to join the list. Each receiver that they use may displace another sender."""
         busy = bool(self._flows.entries)
-        self._hurried_agents += sum(len(entry.senders) + busy * len(entry.receivers) for entry in entries)
+        for entry in entries:
+            self._hurried_agents += len(entry.senders) + busy * len(entry.receivers)
+            self._last_release_s = max(self._last_release_s, float(entry.coflow.release_s[0]))
 
     def disturb(self) -> None:
-        self._hurried_agents = self._settings.ports
+        self._hurry(self._settings.ports)
 
-    def note_shortfall(self, keys: Collection[int]) -> None:
-        """Less arrived than was planned. That is urgent only for a coflow that was about to complete."""
+    def note_shortfall(self, keys: Collection[int], now_s: float) -> None:
+        """These coflows get less than was planned. That must be made good before they were to complete."""
         for key in keys:
-            if self.last is not None and key in self.last.finishing and key in self._flows.entries:
-                self._hurried_agents += len(self._flows.entries[key].senders)
+            if (
+                key in self._flows.entries
+                and (completion_s := self.completion_s.get(key, math.inf)) < math.inf
+            ):
+                self._routine_at_s = min(self._routine_at_s, completion_s - 1.2 * self._routine_lead_s())
+                if completion_s < now_s + self._lead_s(self._settings.ports):
+                    self._hurry(len(self._flows.entries[key].senders))
 
     def next_job(self, now_s: float) -> PlanJob | None:
         if now_s < self.due_s or (flows := self._flows.snapshot()) is None:
             return None
-        settings, roster = self._settings, self._roster
-        self._job_agents, self._hurried_agents = min(self._hurried_agents, settings.ports), 0
+        settings, roster, patch = self._settings, self._roster, self._may_patch(now_s)
+        self._job_agents = min(self._hurried_agents, settings.ports)
+        self._hurried_agents, self._only_arrivals = 0, True
         routine_s = self._routine_lead_s()
-        lead_s = self._lead_s(self._job_agents) if self._job_agents else routine_s
+        lead_s = (
+            self._lead_s(self._job_agents, "patch" if patch else "hurried") if self._job_agents else routine_s
+        )
         from_s = now_s + lead_s * 2**self._overruns
-        horizon_wall_s = max(settings.horizon_wall_s, 3 * self.lead.worst_delivery_s)
+        horizon_wall_s = settings.horizon_wall_s * (_HURRIED_HORIZON if self._job_agents else 1)
+        horizon_s = max(horizon_wall_s, 3 * self.lead.worst_delivery_s) * settings.speed
         resync = roster.resync & ~roster.down
         roster.resync &= ~resync
         self._began_s = now_s
         return PlanJob(
             flows=flows,
             policy=settings.policy,
-            last=self._outlook,
-            held=self._held,
+            last=self.outlook,
+            held=self.held,
             from_s=from_s,
-            until_s=from_s + max(horizon_wall_s * settings.speed, 3 * routine_s),
+            until_s=max(self._good_until_s, from_s) if patch else from_s + max(horizon_s, 3 * routine_s),
             down=roster.down.copy(),
             lost_before_s=np.maximum(roster.attached_s, now_s - self.patience_wall_s * settings.speed),
             announce_from_key=self._announce_from_key,
             resync=resync,
             refresh=roster.behind_on_peers,
+            patch=patch,
         )
 
     def accept(self, plan: Plan, now_s: float) -> bool:
         """Whether the plan is to be sent. One whose start has passed rests on a past that did not happen."""
         assert self._began_s is not None
         job, settings = plan.job, self._settings
-        self.lead.observe_plan(job.flows.workload.flows, (now_s - self._began_s) / settings.speed)
-        self._began_s, self._outlook = None, plan.outlook
-        if plan.ports and now_s > plan.needed_by_s[plan.ports[0]]:
+        took_wall_s = (now_s - self._began_s) / settings.speed
+        self.lead.observe_plan(job.flows.workload.flows, took_wall_s, kind=self._kind(job))
+        self._began_s, self.outlook = None, plan.outlook
+        overran = bool(plan.ports) and now_s > plan.needed_by_s[plan.ports[0]]
+        if overran or plan.declined:
             self._roster.resync |= job.resync
             self._hurried_agents += self._job_agents or settings.ports
-            self._overruns += 1
+            self._only_arrivals &= job.patch and overran
+            self._overruns += overran
             return False
-        self.last, self._held, self._overruns = plan, plan.held, 0
+        self.held, self._overruns = plan.held, 0
         self._announce_from_key = int(job.flows.keys[-1]) + 1
-        span_s = job.until_s - job.from_s
-        self._routine_at_s = min(now_s + span_s * 2 / 3, plan.good_until_s - 1.2 * self._routine_lead_s())
+        if job.patch:
+            self._follow_up(plan, now_s)
+        else:
+            self.completion_s, self._good_until_s = dict(plan.completion_s), plan.good_until_s
+            latest_s = now_s + settings.horizon_wall_s * settings.speed * 2 / 3
+            self._routine_at_s = min(latest_s, plan.good_until_s - 1.2 * self._routine_lead_s())
         return True
 
-    def _lead_s(self, agents: int) -> float:
-        return (self.lead.planning_s(self._flows.flows) + self.lead.delivery_s(agents)) * self._settings.speed
+    def _follow_up(self, patch: Plan, now_s: float) -> None:
+        """A patch leaves some links idle, so a whole plan must follow if that would last."""
+        self.completion_s.update(patch.completion_s)
+        self.note_shortfall(patch.displaced, now_s)
+        arrivals_end_s = max(s for key, s in patch.completion_s.items() if key >= patch.job.announce_from_key)
+        if patch.displaced and arrivals_end_s > now_s + 2 * self._routine_lead_s():
+            self._routine_at_s = now_s
+
+    def _hurry(self, agents: int) -> None:
+        self._hurried_agents += agents
+        self._only_arrivals = False
+
+    def _may_patch(self, now_s: float) -> bool:
+        """Narrow arrivals, on a fabric whose present timetables will hold until a routine plan follows."""
+        decision = None if self.outlook is None else self.outlook.decision_at(now_s)
+        return bool(
+            self._patchable
+            and self._only_arrivals
+            and 0 < 2 * self._hurried_agents <= self._settings.ports
+            and len(self.held) >= self._settings.patch_from_slots
+            and self._last_release_s <= now_s < self._good_until_s - self._lead_s(self._settings.ports)
+            and decision is not None
+            and is_lasting(decision)
+        )
+
+    def _kind(self, job: PlanJob) -> str:
+        return "patch" if job.patch else "hurried" if self._job_agents else "routine"
+
+    def _lead_s(self, agents: int, kind: str = "hurried") -> float:
+        wall_s = self.lead.planning_s(self._flows.flows, kind=kind) + self.lead.delivery_s(agents)
+        return wall_s * self._settings.speed
 
     def _routine_lead_s(self) -> float:
         """Nobody waits for a routine plan, so it can afford a wide margin."""
-        return 1.5 * self._lead_s(self._settings.ports) + _ROUTINE_MARGIN_WALL_S * self._settings.speed
+        return (
+            1.5 * self._lead_s(self._settings.ports, "routine")
+            + _ROUTINE_MARGIN_WALL_S * self._settings.speed
+        )

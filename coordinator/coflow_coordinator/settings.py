@@ -21,7 +21,9 @@ class Settings:
     """Whether the workload's clock starts only once every port has an agent, as in a testbed."""
     report_every_wall_s: float = 1.0
     horizon_wall_s: float = 1.5
-    """How far ahead a timetable reaches, at the least."""
+    """How far ahead a routine plan reaches, at the least."""
+    patch_from_slots: int = 200
+    """With fewer slots than this held, a whole plan is as quick as a patch."""
 
     @property
     def ports(self) -> int:

@@ -8,6 +8,7 @@ from coflow import planning
 from coflow.policies import Policy
 from coflow.workload import Workload
 from coflow_coordinator.flow_list import Entry, FlowList
+from coflow_coordinator.prediction import predict
 from coflow_coordinator.slots import Slots
 from coflow_proto.messages import TOTAL
 
@@ -18,4 +19,8 @@ def warm_up(policy: Policy) -> None:
     flows = FlowList()
     flows.add({0: Entry.prepare(coflow, policy, b"")})
     flows.credit(0, np.zeros(1, TOTAL))
-    Slots().differ_at_s(Slots(), 0.0, 1, 0.0)
+    snapshot = flows.snapshot()
+    assert snapshot is not None
+    predict(snapshot, Slots(), 0.0, np.zeros(1, np.bool_), np.zeros(1))
+    Slots().differ_at_s(Slots(), 0.0, 1)
+    Slots().giving_way_to(Slots(), 1)

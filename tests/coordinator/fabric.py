@@ -36,6 +36,7 @@ class Fabric:
             receive_mb_per_s=workload.receive_mb_per_s,
             policy=self.policy,
             wait_for_agents=True,
+            patch_from_slots=0,
         )
         self.wall_s, self._events, self._count = 1000.0, [], itertools.count()
         self.coordinator = Coordinator(settings, self.wall_s)

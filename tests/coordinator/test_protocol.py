@@ -63,18 +63,18 @@ def test_everything_arrives_once_when_messages_are_lost_and_reordered(seed):
 
 def test_a_late_timetable_crowds_the_receiver_and_delays_completion():
     # A short coflow from port 1 should preempt a long one from port 0, at receiver 2.
-    workload = coflows(3, (0, 0, 2, 512), (1, 1, 2, 64), release_s=[0, 0.5])
+    workload = coflows(3, (0, 0, 2, 512), (1, 1, 2, 64), release_s=[0, 1.0])
     prompt = Fabric(workload).run()
 
-    late = Fabric(workload).run(0.4)
+    late = Fabric(workload).run(0.9)
     late.delay_s = lambda port, message: 0.3 if port == 0 and isinstance(message, Timetable) else 0.001
-    late.run(0.85).delay_s = lambda port, message: 0.001
+    late.run(1.35).delay_s = lambda port, message: 0.001
     late.run()
 
-    assert prompt.completion_s == pytest.approx([4.5, 1.0], abs=0.03)
+    assert prompt.completion_s == pytest.approx([4.5, 1.5], abs=0.03)
     assert late.completion_s[1] > prompt.completion_s[1] + 0.1
     segments = late.segments()
-    during = (segments.start_s < 0.7) & (segments.end_s > 0.7)
+    during = (segments.start_s < 1.2) & (segments.end_s > 1.2)
     assert segments.rate_mb_per_s[during] == pytest.approx([64, 64])
     assert_sound(late)
 
@@ -93,8 +93,8 @@ def test_a_long_flow_never_runs_out_of_timetable():
 
 
 def test_an_arrival_on_idle_ports_tells_nobody_else():
-    fabric = Fabric(coflows(6, (0, 0, 1, 1280), (1, 2, 3, 1), release_s=[0, 0.3])).run(0.6)
-    assert {port for time_s, port, _ in fabric.timetables if time_s > 0.2} == {2, 3}
+    fabric = Fabric(coflows(6, (0, 0, 1, 1280), (1, 2, 3, 1), release_s=[0, 0.8])).run(1.0)
+    assert {port for time_s, port, _ in fabric.timetables if time_s > 0.7} == {2, 3}
 
 
 def test_a_dead_agents_flows_wait_while_others_go_on():
@@ -147,3 +147,16 @@ def test_agents_further_away_than_the_horizon_still_finish(slow):
     fabric.delay_s = lambda port, message: 3.5 if port in slow else 0.001
     assert_sound(fabric.run(60))
     assert len(fabric.ended) == 2
+
+
+def test_a_narrow_arrival_on_a_busy_fabric_is_patched_in_and_disturbs_few_senders():
+    ports, sizes = 12, np.random.default_rng(0).uniform(20, 60, 144)
+    shuffle = [(0, flow // ports, flow % ports, mb) for flow, mb in enumerate(sizes)]
+    workload = coflows(ports, *shuffle, (1, 3, 7, 4), (2, 5, 5, 200), release_s=[0, 0.7, 1.7])
+    fabric = Fabric(workload).run()
+    assert fabric.coordinator.costs["patches"] == 2
+    assert 1 < len([port for time_s, port, _ in fabric.timetables if 0.7 <= time_s < 0.8]) <= 4
+    ideal_s = simulate(workload, make_policy("lp-online")).completion_s
+    assert fabric.completion_s[1:] == pytest.approx(ideal_s[1:], abs=0.02)
+    assert fabric.completion_s[0] == pytest.approx(ideal_s[0], rel=0.05)
+    assert_sound(fabric)
