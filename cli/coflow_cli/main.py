@@ -1,5 +1,7 @@
 """The `coflow` command. Commands import the heavy libraries only when they run, so that help is instant."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import Annotated
@@ -46,6 +48,10 @@ def main() -> None:
     """Run a command. Exit with 0 when done, 2 for bad input or usage, and 1 for any other failure."""
     # Our matrix products are small: more threads only spin, and take cores from the testbed.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Loading the libraries makes many objects and little garbage. Searching them for cycles, over and over
+    # and once more on the way out, would take a quarter of a second.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     try:
         # Typer ends quietly on Ctrl-C, and on a closed pipe as long as output goes through typer.echo.
         app(prog_name="coflow")

@@ -6,10 +6,10 @@ import math
 import time
 
 from coflow.engine import Start
+from coflow.engine.departures import Departures
 from coflow.engine.driver import Driver
 from coflow.engine.tally import Tally
 from coflow.errors import InputError
-from coflow.fairness import unfairness_s
 from coflow.policies import Policy
 from coflow.result import Result
 from coflow.workload import Workload
@@ -21,16 +21,13 @@ def simulate(workload: Workload, policy: Policy, *, segments: bool = False) -> R
     policy = policy.prepare(workload)
     tally.add(time.perf_counter() - began_s, policy.preparation)
 
-    start = Start(workload=workload, flow_order=policy.flow_order(workload), remaining_mb=workload.size_mb)
+    order = policy.flow_order(workload)
+    start = Start(workload=workload, flow_order=order, remaining_mb=workload.size_mb, record=segments)
     driver = Driver(start, policy, None, tally)
-    for _ in driver.run(math.inf):
+    departures = Departures(workload, driver.engine)
+    for _ in driver.run(math.inf, departures):
         pass
-    completion_s, delivered_mb, schedule = (
-        driver.completion_s,
-        driver.engine.delivered_mb,
-        driver.engine.segments(),
-    )
-    del driver  # the engine's memory is of no more use
+    completion_s = driver.completion_s
     if completion_s.max() == math.inf:
         name = workload.ids[completion_s.argmax()]
         raise InputError(f"coflow {name!r} would take longer than a clock can count: check sizes and rates")
@@ -38,8 +35,8 @@ def simulate(workload: Workload, policy: Policy, *, segments: bool = False) -> R
         workload=workload,
         policy=policy.name,
         completion_s=completion_s,
-        delivered_mb=delivered_mb,
-        unfairness_s=unfairness_s(workload, schedule, completion_s),
-        segments=schedule if segments else None,
+        delivered_mb=driver.engine.delivered_mb,
+        unfairness_s=departures.unfairness_s,
+        segments=driver.engine.segments() if segments else None,
         details=tally.details(),
     )

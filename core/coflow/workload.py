@@ -81,9 +81,9 @@ class Workload:
                 flow_release = None
 
         kept, size = _add_up((owner * ports + source) * ports + target, flow_release, size)
-        if (np.diff(owner[kept]) < 0).any():
+        if (owner[kept][1:] < owner[kept][:-1]).any():
             grouped = np.argsort(owner[kept], kind="stable")
-            kept, size = kept[grouped], size[grouped]
+            kept, size = np.arange(flows)[kept][grouped], size[grouped]
         width = np.bincount(owner[kept], minlength=len(names))
         if not width.all():
             raise InputError(f"coflow {names[int(width.argmin())]!r} has no flows")
@@ -232,10 +232,10 @@ def _indices(name: str, values: ArrayLike, count: int, limit: int) -> Ints:
     return indices.astype(np.int64, copy=False)
 
 
-def _add_up(key: Ints, release_s: Floats | None, size_mb: Floats) -> tuple[Ints, Floats]:
+def _add_up(key: Ints, release_s: Floats | None, size_mb: Floats) -> tuple[Ints | slice, Floats]:
     """The first flow of each group with one key and release, in the order given, and the groups' sizes."""
-    if np.diff(np.sort(key)).all():
-        return np.arange(len(key)), size_mb
+    if (key[1:] > key[:-1]).all() or np.diff(np.sort(key)).all():
+        return slice(None), size_mb
     order = np.lexsort((key,) if release_s is None else (release_s, key))
     differs = np.diff(key[order]) != 0
     if release_s is not None:

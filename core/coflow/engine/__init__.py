@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from coflow.arrays import Bools, Floats, Int32s, Ints
+from coflow.compiled import kernel
 from coflow.errors import InputError
 from coflow.loads import Loads
 from coflow.segments import Segments
@@ -27,6 +27,10 @@ class Start:
     remaining_mb: Floats
     at_s: float = 0.0
     down: Bools | None = None
+    record: bool = True
+    """Whether `Engine.segments` will be called. If not, an engine need not keep them."""
+    ranked_flows: Ints = field(init=False)
+    """The workload's flows, coflow by coflow and best first."""
 
     def __post_init__(self) -> None:
         # The kernels check no index, and a caller's mistake must not become a crash.
@@ -37,18 +41,25 @@ class Start:
             raise InputError("remaining_mb must hold finite numbers, 0 or more")
         if self.down is not None and (self.down.shape != (workload.ports,) or self.down.dtype != np.bool_):
             raise InputError(f"down must hold true or false for each of the {workload.ports:,} ports")
-        seen = np.zeros(workload.flows, np.bool_)
-        if order.min() >= 0 and (np.maximum.reduceat(order, workload.flow_start[:-1]) < workload.width).all():
-            seen[self.ranked_flows] = True
-        if not seen.all():
+        ranked, seen = np.empty(workload.flows, np.int64), np.zeros(workload.flows, np.bool_)
+        exact = np.require(order, np.int32, ["C", "W"])  # or `_rank` is compiled again
+        unchanged = order.dtype == np.int32 or (exact == order).all()
+        if not (unchanged and _rank(workload.flow_start, exact, seen, ranked)):
             raise InputError("flow_order must list each coflow's flows once, counting from 0")
+        object.__setattr__(self, "ranked_flows", ranked)
 
-    @cached_property
-    def ranked_flows(self) -> Ints:
-        """The workload's flows, coflow by coflow and best first."""
-        flows = np.repeat(self.workload.flow_start[:-1], self.workload.width)
-        flows += self.flow_order
-        return flows
+
+@kernel(_nrt=False)
+def _rank(flow_start: Ints, order: Int32s, seen: Bools, ranked: Ints) -> bool:
+    """False unless each coflow's part of `order` is a permutation."""
+    for k in range(len(flow_start) - 1):
+        first, end = np.uint64(flow_start[k]), np.uint64(flow_start[k + 1])
+        for place in range(first, end):
+            flow = first + np.uint32(order[place])
+            if flow >= end or seen[flow]:
+                return False
+            seen[flow], ranked[place] = True, flow
+    return True
 
 
 class Engine(Protocol):

@@ -10,6 +10,7 @@ import numpy as np
 
 from coflow.arrays import Ints
 from coflow.engine import TIE, Start
+from coflow.engine.departures import Departures
 from coflow.engine.tally import Tally
 from coflow.errors import CoflowError
 from coflow.policies import Active, Decision, Policy
@@ -35,7 +36,7 @@ class Driver:
             order = self._follow(previous)
             self._overtaken = previous.until_completion and len(order) < len(previous.order)
 
-    def run(self, until_s: float) -> Iterator[tuple[float, Decision]]:
+    def run(self, until_s: float, departures: Departures | None = None) -> Iterator[tuple[float, Decision]]:
         """Run up to `until_s`, or until nothing more can happen. Yields each new decision with its time."""
         engine = self.engine
         empty_s = np.maximum(self._start.workload.release_s, self._start.at_s)
@@ -46,7 +47,12 @@ class Driver:
                 yield engine.now_s, self._decide()
             if len(arrivals):
                 engine.release(arrivals)
-            self._advance(self._next_stop_s(until_s))
+            if departures is None:
+                self._advance(self._next_stop_s(until_s))
+            else:
+                departures.admit(arrivals)
+                done = self._advance(self._next_stop_s(until_s, departures.next_stop_s))
+                departures.observe(done, self.completion_s)
             if engine.now_s >= until_s:
                 return
             if engine.stalled and self._arrived == len(self._arrivals) and until_s == math.inf:
@@ -94,21 +100,22 @@ class Driver:
         self.engine.follow(np.array(order, np.int64))
         return order
 
-    def _next_stop_s(self, until_s: float) -> float:
-        """The next arrival, timer or horizon, or the last of them that is tied with it."""
+    def _next_stop_s(self, until_s: float, pause_s: float = math.inf) -> float:
+        """The next arrival, timer, pause or horizon, or the last of them that is tied with it."""
         timer_s = self._decision.expires_s if self._active and self._decision is not None else math.inf
-        first_s = min(float(self._arrival_s[self._arrived]), timer_s, until_s)
+        first_s = min(float(self._arrival_s[self._arrived]), timer_s, pause_s, until_s)
         last_s = first_s + TIE * first_s
         if until_s <= last_s:
             return until_s
         tied = self._arrival_s.searchsorted(last_s, "right")
         arrival_s = float(self._arrival_s[tied - 1]) if tied > self._arrived else first_s
-        return max(arrival_s, timer_s) if timer_s <= last_s else arrival_s
+        return max(stop_s for stop_s in (arrival_s, timer_s, pause_s) if stop_s <= last_s)
 
-    def _advance(self, until_s: float) -> None:
+    def _advance(self, until_s: float) -> Ints:
         coflows, at_s = self.engine.advance(until_s)
         self.completion_s[coflows] = at_s
         for k in coflows.tolist():
             del self._active[k], self._unfinished[self._start.workload.ids[k]]
         if len(coflows) and self._decision is not None:
             self._overtaken = self._decision.until_completion
+        return coflows

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from coflow.arrays import Bools, Floats, Ints
 from coflow.engine import Start, list_kernel
+from coflow.engine.flow_order import link_uses
 from coflow.engine.labels import relabel
-from coflow.engine.list_state import FLOW_MASK, NO_KEY, Records, lay_out
+from coflow.engine.list_state import FLOW_MASK, NO_KEY, Records, lay_out, queue_first
 from coflow.loads import Loads
 from coflow.segments import Segments
 
@@ -16,13 +19,20 @@ class ListEngine:
     """An `Engine` in which each flow, in list order, gets the smaller of what is left on its two links."""
 
     def __init__(self, start: Start) -> None:
-        self._state, self._index, self.original_size_s = lay_out(start)
+        self._state, self._index = lay_out(start), start.ranked_flows
         self._start = start
         self._head = self._state.head[0]
         self._label: Ints = self._state.coflows["label"]
         self._recorded: list[Segments] = []
         self.empty: Bools = self._state.coflows["unfinished"] == 0
         self.now_s = start.at_s
+        self._fresh = True
+
+    @cached_property
+    def original_size_s(self) -> Floats:
+        workload = self._start.workload
+        first, link, load_mb, _ = link_uses(workload)
+        return np.maximum.reduceat(load_mb / workload.link_mb_per_s[link], first[:-1])
 
     @property
     def delivered_mb(self) -> float:
@@ -45,7 +55,12 @@ class ListEngine:
             self.release(moved)
 
     def release(self, coflows: Ints) -> None:
-        list_kernel.set_queued(self._state, coflows[np.argsort(-self._label[coflows])], True)
+        worst_first = coflows[np.argsort(-self._label[coflows])]
+        if self._fresh and self._head["dense"]:
+            queue_first(self._state, worst_first)
+        else:
+            list_kernel.set_queued(self._state, worst_first, True)
+        self._fresh = False
 
     def advance(self, until_s: float) -> tuple[Ints, Floats]:
         while not list_kernel.advance(self._state, until_s):

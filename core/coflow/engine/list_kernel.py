@@ -17,13 +17,15 @@ import numpy as np
 from coflow.arrays import Ints
 from coflow.compiled import kernel
 from coflow.engine import TIE
-from coflow.engine.list_state import CRUMB_MB, FLOW_BITS, FLOW_MASK, LATE, NO_KEY, SIGN, SLACK, State
+from coflow.engine.instructions import least_below, prefetch
+from coflow.engine.list_state import CRUMB_MB, FLOW_BITS, FLOW_MASK, IDLE, LATE, NO_KEY, SIGN, SLACK, State
 
 # Nothing here allocates, and counting references to the state's arrays would cost more than the work.
 _entry = kernel(_nrt=False, error_model="numpy")
 _step = kernel(_nrt=False, error_model="numpy", forceinline=True, no_cpython_wrapper=True, cache=False)
 # Each other width of integer would have a step compiled once more.
 _int: Any = np.int64
+_ONE = np.uint64(1)
 
 
 @_entry
@@ -181,6 +183,11 @@ def _best_after(s: State, link: int, after: int) -> Any:
     # unsigned indices, the loops compile to vector instructions; with a conditional they do not.
     first, ports = after + 1, s.head[0].ports
     best, row, width = np.uint64(NO_KEY - first), np.uint64(s.links[link].row), np.uint64(s.links[link].width)
+    if s.head[0].dense and s.head[0].equal:
+        # Ties free many links at once. Offers from both ends would double the work, so an early receiver
+        # leaves the newly freed senders to make their own: lifted by 1, their NO_KEY wraps round.
+        lift = _int(link >= ports and s.links[link].early)
+        return least_below(s.row_key, _int(row), s.holder, ports if link < ports else 0, _int(width), lift)
     if s.head[0].dense:
         facing = np.uint64(ports if link < ports else 0)
         for j in range(width):
@@ -211,51 +218,41 @@ def _repair(s: State) -> None:
     while True:
         while head.dirty:
             head.dirty -= 1
-            link = s.dirty[head.dirty]
-            s.links[link].dirty = False
-            if s.holder[link] > at:
-                key = _best_after(s, link, at)
-                if key < s.links[link].offer and key <= s.holder[link]:
-                    _push_offer(s, key, link)
-        if not head.offers:
+            _make_offer(s, s.dirty[head.dirty], at)
+        at = s.offers[1]
+        if at == NO_KEY:
             return
-        at, link = s.offers[0].key, s.offers[0].link
-        _pop_offer(s)
-        if s.links[link].offer == at:
-            s.links[link].offer = NO_KEY
-            flow = s.flows[at & FLOW_MASK]
-            if at <= s.holder[flow.src] and at <= s.holder[flow.dst]:
-                if head.equal:
-                    _match(s, at)
-                else:
-                    _share(s, at)
-            _touch(s, link)
+        flow = s.flows[at & FLOW_MASK]
+        if at <= s.holder[flow.src] and at <= s.holder[flow.dst]:
+            if head.equal:
+                _match(s, at)
+            else:
+                _share(s, at)
+        for side in range(2):
+            link = flow.dst if side else flow.src
+            offer = s.offers[len(s.offers) // 2 + link]
+            if offer == at or (offer != NO_KEY and s.holder[link] <= at):
+                _touch(s, link)
 
 
 @_step
-def _push_offer(s: State, key: int, link: int) -> None:
-    s.links[link].offer = key
-    at = s.head[0].offers
-    s.head[0].offers += 1
-    while at and s.offers[(at - 1) >> 1].key > key:
-        parent = s.offers[(at - 1) >> 1]
-        s.offers[at].key, s.offers[at].link = parent.key, parent.link
-        at = (at - 1) >> 1
-    s.offers[at].key, s.offers[at].link = key, link
-
-
-@_step
-def _pop_offer(s: State) -> None:
-    s.head[0].offers -= 1
-    size, at = s.head[0].offers, 0
-    last = s.offers[size]
-    while 2 * at + 1 < size:
-        child = 2 * at + 1 + (s.offers[2 * at + 2].key < s.offers[2 * at + 1].key)
-        if s.offers[child].key >= last.key:
-            break
-        s.offers[at].key, s.offers[at].link = s.offers[child].key, s.offers[child].link
-        at = child
-    s.offers[at].key, s.offers[at].link = last.key, last.link
+def _make_offer(s: State, link: int, at: int) -> None:
+    s.links[link].dirty = False
+    s.links[link].early |= at < 0
+    key, holder = NO_KEY, s.holder[link]
+    if holder > at:
+        key = _best_after(s, link, at)
+        if key <= min(holder, IDLE):
+            prefetch(s.flows, key & FLOW_MASK)
+        else:
+            key = NO_KEY
+            s.holder[link] = min(holder, IDLE)
+    node = np.uint64(len(s.offers) // 2 + link)
+    if s.offers[node] != key:
+        while node:
+            s.offers[node] = key
+            key = min(key, s.offers[node ^ _ONE])
+            node >>= _ONE
 
 
 @_step
@@ -264,9 +261,11 @@ def _match(s: State, key: int) -> None:
     flow = s.flows[key & FLOW_MASK]
     if s.holder[flow.src] != key:
         for side in range(2):
-            rival = s.holder[flow.dst if side else flow.src]
-            if rival != NO_KEY:
-                _stop(s, _int(s.flows[rival & FLOW_MASK].src))
+            held = s.holder[flow.dst if side else flow.src]
+            if held < IDLE:
+                rival = s.flows[held & FLOW_MASK]
+                s.links[rival.dst].early = False
+                _stop(s, _int(rival.src))
         s.holder[flow.src] = s.holder[flow.dst] = key
         _start(s, _int(flow.src), key, s.links[flow.src].mb_per_s)
 
@@ -306,7 +305,10 @@ def _share(s: State, key: int) -> None:
 def _start(s: State, seat: int, key: int, mb_per_s: float) -> None:
     place, now_s = s.seats[seat], s.head[0].now_s
     place.key, place.start_s, place.counted_s, place.mb_per_s = key, now_s, now_s, mb_per_s
-    _set_finish(s, seat, now_s + s.flows[key & FLOW_MASK].left_mb / mb_per_s)
+    flow = s.flows[key & FLOW_MASK]
+    _set_finish(s, seat, now_s + flow.left_mb / mb_per_s)
+    pair = s.pairs[flow.pair]
+    prefetch(s.queue, _int(pair.start + pair.count - 2))  # the flow's successor
 
 
 @_step
@@ -315,7 +317,7 @@ def _stop(s: State, seat: int) -> None:
     flow = s.flows[place.key & FLOW_MASK]
     _count(s, place)
     flow.left_mb = max(flow.left_mb - (head.now_s - place.start_s) * place.mb_per_s, CRUMB_MB)
-    if head.now_s > place.start_s:
+    if head.record and head.now_s > place.start_s:
         row = s.rows[head.rows]
         row.flow, row.mb_per_s = place.key & FLOW_MASK, place.mb_per_s
         row.start_s, row.end_s = place.start_s, head.now_s
@@ -349,11 +351,11 @@ def _count(s: State, place: Any) -> None:
 
 @_step
 def _set_finish(s: State, seat: int, at_s: float) -> None:
-    node = len(s.finish_s) // 2 + seat
+    node = np.uint64(len(s.finish_s) // 2 + seat)
     while node:
         s.finish_s[node] = at_s
-        at_s = min(at_s, s.finish_s[node ^ 1])
-        node >>= 1
+        at_s = min(at_s, s.finish_s[node ^ _ONE])
+        node >>= _ONE
 
 
 @_step

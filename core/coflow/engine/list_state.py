@@ -15,11 +15,14 @@ from numpy.typing import NDArray
 from coflow.arrays import Floats, Int32s, Ints
 from coflow.compiled import kernel
 from coflow.engine import Start
-from coflow.engine.flow_order import group_by, link_uses
+from coflow.engine.flow_order import group_by
+from coflow.engine.instructions import LANES
 
 Records = NDArray[Any]
 
 NO_KEY = np.iinfo(np.int64).max
+# The holder of a link that is free and has looked in vain for a flow. Until it has looked, it is NO_KEY.
+IDLE = NO_KEY - 1
 FLOW_BITS = 32
 FLOW_MASK = 2**FLOW_BITS - 1
 SIGN = np.int64(-(2**63))
@@ -29,8 +32,6 @@ SLACK = 1e-12
 CRUMB_MB = 1e-300
 # Why a flow is kept out of its queue, as bits.
 LATE, DOWN = 1, 2
-# Dense rows are padded to whole vectors, or the scalar tail would cost more than the rest.
-_VECTOR = 32
 
 
 def _record(**fields: str) -> np.dtype[Any]:
@@ -44,14 +45,14 @@ COFLOW = _record(
 )  # fmt: skip
 USE = _record(left_mb="f8", link="i4", unfinished="i4")
 PAIR = _record(start="i4", count="i4")
-LINK = _record(mb_per_s="f8", offer="i8", row="i4", width="i4", first_seat="i4", dirty="?")
+# `early`: it has not lost a flow to preemption since the repair began.
+LINK = _record(mb_per_s="f8", row="i4", width="i4", first_seat="i4", dirty="?", early="?")
 SEAT = _record(key="i8", start_s="f8", counted_s="f8", mb_per_s="f8", next_at_src="i4", next_at_dst="i4")
 LATE_FLOW = _record(release_s="f8", flow="i8")
-OFFER = _record(key="i8", link="u4")
 ROW = _record(flow="i8", start_s="f8", end_s="f8", mb_per_s="f8")
 HEAD = _record(
-    now_s="f8", ports="i8", dirty="i8", offers="i8", late="i8", done="i8", rows="i8", free_seat="i8",
-    most_rows="i8", dense="?", equal="?",
+    now_s="f8", ports="i8", dirty="i8", late="i8", done="i8", rows="i8", free_seat="i8",
+    most_rows="i8", dense="?", equal="?", record="?",
 )  # fmt: skip
 
 
@@ -73,14 +74,14 @@ class State(NamedTuple):
     seats: Records  # the running flows
     finish_s: Floats  # a tournament tree, whose leaves are the seats' finish times
     dirty: NDArray[np.uint32]  # the links to look at again
-    offers: Records  # a heap of the best flows that those links could take
+    offers: Ints  # a tournament tree, whose leaves are the best keys that those links could take
     late: Records  # the flows released after their coflow, in time order
     done: Ints  # the coflows that have just completed
     rows: Records  # recorded segments
 
 
-def lay_out(start: Start) -> tuple[State, Ints, Floats]:
-    """The state at the start, the workload's index of each of its flows, and the original effective sizes."""
+def lay_out(start: Start) -> State:
+    """The state at the start. Its flows are those of `start.ranked_flows`."""
     workload = start.workload
     ports, capacity = workload.ports, workload.link_mb_per_s
     index = start.ranked_flows
@@ -88,10 +89,11 @@ def lay_out(start: Start) -> tuple[State, Ints, Floats]:
     equal = capacity.min() == capacity.max()
 
     links = np.zeros(2 * ports, LINK)
-    links["mb_per_s"], links["offer"], links["first_seat"] = capacity, NO_KEY, -1
+    links["mb_per_s"], links["first_seat"] = capacity, -1
     if dense:
-        pair, pairs = workload.src * np.int32(ports) + workload.dst, ports**2
-        links["width"] = room = np.full(2 * ports, -(-ports // _VECTOR) * _VECTOR)
+        pair, pairs = np.empty(0, np.int32), ports**2
+        # Whole vectors, or the scalar tail would cost more than the rest.
+        links["width"] = room = np.full(2 * ports, -(-ports // LANES) * LANES)
     else:
         pair, room = np.empty(workload.flows, np.int32), np.zeros(2 * ports, np.int64)
         by_sender = group_by(workload.src, ports)
@@ -99,24 +101,22 @@ def lay_out(start: Start) -> tuple[State, Ints, Floats]:
     row_end = room.cumsum()
     links["row"] = row_end - room
 
-    use_start, link, load_mb, use = link_uses(workload)
-    uses = np.zeros(len(link), USE)
-    uses["link"] = link
     coflows = np.zeros(workload.coflows, COFLOW)
     coflows["first"], coflows["end"] = workload.flow_start[:-1], workload.flow_start[1:]
-    coflows["first_use"], coflows["end_use"] = use_start[:-1], use_start[1:]
     coflows["label"], coflows["changed"] = -1, True
     flows, queues = np.empty(workload.flows, FLOW), np.zeros(pairs, PAIR)
+    uses = np.empty(2 * min(workload.flows, workload.coflows * ports), USE)
     left_mb = np.require(start.remaining_mb, np.float64, ["C", "W"])  # or `_fill` is compiled again
-    _fill(index, left_mb, use, pair, flows, coflows, uses, queues)
+    latest = np.full(2 * ports, -1, np.int32)
+    _fill(index, workload.src, workload.dst, left_mb, pair, latest, flows, coflows, uses, queues)
     held, late = _hold(start, index, flows, coflows)
 
     # Every running flow fills a link, and a repair may seat all the new ones before the old ones leave.
     seats = np.zeros(ports if equal else min(4 * ports, workload.flows), SEAT)
     seats["key"], seats["next_at_src"] = NO_KEY, np.arange(1, len(seats) + 1)
     most_rows = 2 * min(len(seats), workload.flows)
-    state = State(
-        head=np.array([(start.at_s, ports, 0, 0, 0, 0, 0, 0, most_rows, dense, equal)], HEAD),
+    return State(
+        head=np.array([(start.at_s, ports, 0, 0, 0, 0, 0, most_rows, dense, equal, start.record)], HEAD),
         flows=flows,
         held=held,
         coflows=coflows,
@@ -124,19 +124,25 @@ def lay_out(start: Start) -> tuple[State, Ints, Floats]:
         pairs=queues,
         queue=np.empty(workload.flows, np.int64),
         links=links,
-        row_key=np.full(row_end[-1], NO_KEY),
+        row_key=_no_keys(row_end[-1]),
         row_link=np.empty(0 if dense else row_end[-1], np.int32),
         cell=np.full(0 if dense else 2 * pairs, -1, np.int32),
-        holder=np.full(2 * ports + _VECTOR, NO_KEY),
+        holder=_no_keys(2 * ports + LANES),
         seats=seats,
         finish_s=np.full(2 << (len(seats) - 1).bit_length(), np.inf),
         dirty=np.empty(2 * ports, np.uint32),
-        offers=np.empty(2 * ports + 4 * len(seats), OFFER),
+        offers=_no_keys(2 << (2 * ports - 1).bit_length()),
         late=late,
         done=np.empty(workload.coflows, np.int64),
         rows=np.empty(2 * most_rows + min(workload.flows, 2**16), ROW),
     )
-    return state, index, np.maximum.reduceat(load_mb / capacity[link], use_start[:-1])
+
+
+def _no_keys(count: int) -> Ints:
+    """It starts on a cache line: a vector that straddles two takes twice as long to load."""
+    keys = np.full(count + 8, NO_KEY)
+    first = -keys.ctypes.data % 64 // 8
+    return keys[first : first + count]
 
 
 def _hold(start: Start, index: Ints, flows: Records, coflows: Records) -> tuple[NDArray[np.uint8], Records]:
@@ -176,34 +182,69 @@ def _number_pairs(
     return pairs
 
 
-@kernel(_nrt=False)
+@kernel(_nrt=False, error_model="numpy")
 def _fill(
     index: Ints,
+    src: Int32s,
+    dst: Int32s,
     left_mb: Floats,
-    use: Int32s,
     pair: Int32s,
+    latest: Int32s,
     flows: Records,
     coflows: Records,
     uses: Records,
     pairs: Records,
 ) -> None:
-    """Write the flows' records, count what is unfinished, and give each pair room for its flows."""
+    """Write the records of flows and uses, and give each pair room for its flows.
+
+    `latest` is each link's latest use. Dense rows need no `pair`.
+    """
+    ports, used = len(latest) // 2, 0
     for k in range(len(coflows)):
-        for f in range(coflows[k].first, coflows[k].end):
-            flow, given = flows[f], index[f]
-            flow.left_mb, flow.pair, flow.coflow = left_mb[given], pair[given], k
-            flow.src_use, flow.dst_use = use[0, given], use[1, given]
-            sending, receiving = uses[flow.src_use], uses[flow.dst_use]
-            flow.src, flow.dst = sending.link, receiving.link
-            if flow.left_mb > 0:
-                sending.left_mb += flow.left_mb
-                receiving.left_mb += flow.left_mb
-                sending.unfinished += 1
-                receiving.unfinished += 1
-                coflows[k].unfinished += 1
-                pairs[flow.pair].count += 1
+        coflow, first_use, unfinished = coflows[k], used, 0
+        for f in range(np.uint64(coflow.first), np.uint64(coflow.end)):
+            flow, given = flows[f], np.uint64(index[f])
+            sender, receiver = np.uint32(src[given]), np.uint32(ports + dst[given])
+            left = left_mb[given]
+            for side in range(2):
+                link = receiver if side else sender
+                if latest[link] < first_use:
+                    latest[link] = used
+                    uses[used].link, uses[used].left_mb, uses[used].unfinished = link, 0.0, 0
+                    used += 1
+                use = uses[np.uint32(latest[link])]
+                use.left_mb += left
+                use.unfinished += left > 0
+            own = np.uint32(pair[given] if len(pair) else sender * ports + dst[given])
+            flow.left_mb, flow.src, flow.dst, flow.pair, flow.coflow = left, sender, receiver, own, k
+            flow.src_use, flow.dst_use = latest[sender], latest[receiver]
+            pairs[own].count += left > 0
+            unfinished += left > 0
+        coflow.first_use, coflow.end_use, coflow.unfinished = first_use, used, unfinished
     taken = 0
     for p in range(len(pairs)):
         pairs[p].start = taken
         taken += pairs[p].count
         pairs[p].count = 0
+
+
+@kernel(_nrt=False)
+def queue_first(s: State, coflows: Ints) -> None:
+    """Fill dense rows that are still empty. Coflows come worst first, so each key tops its queue."""
+    for i in range(len(coflows)):
+        coflow = s.coflows[coflows[i]]
+        coflow.queued, label = True, coflow.label << FLOW_BITS
+        for f in range(coflow.end - 1, coflow.first - 1, -1):
+            flow = s.flows[np.uint64(f)]
+            if flow.left_mb > 0 and not s.held[np.uint64(f)]:
+                pair = s.pairs[flow.pair]
+                s.queue[np.uint64(pair.start + pair.count)] = label | f
+                pair.count += 1
+    ports = s.head[0].dirty = s.head[0].ports
+    for src in range(ports):
+        s.links[src].dirty, s.dirty[src] = True, src
+        for dst in range(ports):
+            pair = s.pairs[src * ports + dst]
+            if pair.count:
+                key = s.queue[pair.start + pair.count - 1]
+                s.row_key[s.links[src].row + dst] = s.row_key[s.links[ports + dst].row + src] = key

@@ -123,3 +123,11 @@ def test_labels_keep_rising_when_newcomers_crowd_one_place():
 def test_the_cheaper_coflows_are_the_ones_relabelled():
     labels = relabel(np.array([9000, 1000, 2000]), np.array([50, 1, 1]))
     assert labels[0] == 9000 < labels[1] < labels[2]
+
+
+def test_ties_that_free_many_links_at_once_are_scheduled_as_algorithm_1_does():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        rows = zip(*rng.integers([0, 0, 0, 1], [5, 8, 8, 4], (120, 4)).T, strict=True)
+        workload = unit_workload(8, rows, release_s=rng.integers(4, size=5))
+        check_against_algorithm_1(workload, Restless() if seed % 2 else Fixed(order=workload.ids))
