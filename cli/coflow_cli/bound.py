@@ -35,6 +35,7 @@ def bound(
     )
 
     from coflow.lp import solve_workload
+    from coflow.lp.solver import EXACT_GAP
 
     with stop_at_once():
         solution = solve_workload(trace.workload, gap=gap, time_limit_s=time_limit)
@@ -45,10 +46,15 @@ def bound(
         "timed_out": solution.timed_out,
         "coflows": trace.workload.coflows,
     }
+    note = ""
+    if solution.timed_out:
+        note = " (stopped by the time limit)"
+    elif solution.gap > max(gap, EXACT_GAP):
+        note = " (the closest that memory and precision allowed)"
     rows = [
         ("Lower bound", amount(solution.lower_bound_s, "s")),
         ("Best LP solution", amount(solution.objective_s, "s")),
-        ("Gap", f"{solution.gap:.4%}" + (" (stopped by the time limit)" if solution.timed_out else "")),
+        ("Gap", f"{solution.gap:.4%}{note}"),
     ]
     show(
         values, f"Total weighted completion time of {trace.workload.coflows:,} coflows", rows, as_json=as_json

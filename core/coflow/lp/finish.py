@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 
 import highspy
 import numpy as np
@@ -13,9 +14,14 @@ from coflow.lp.model import Indices
 from coflow.lp.search import Search
 
 _NEAR = 1e-3  # how close to binding a row, or to a tie a pair, must be to go to HiGHS
+_MAX_BLOCK_ENTRIES = 10_000_000  # HiGHS keeps several copies of each, and its factors
+_METHODS: dict[str, dict[str, str | int]] = {
+    "interior": {"solver": "ipx", "simplex_strategy": 4},
+    "primal": {"solver": "simplex", "simplex_strategy": 4},
+    "dual": {"solver": "simplex", "simplex_strategy": 1},
+}
 _OPTIONS: dict[str, bool | int | float] = {
     "output_flag": False,
-    "simplex_strategy": 4,  # primal: most of what is added later is pairs, which keep the basis feasible
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
@@ -24,20 +30,30 @@ _OPTIONS: dict[str, bool | int | float] = {
 
 
 def finish(search: Search, gap: float) -> None:
-    """Improve the search until it is within `gap`, its deadline passes, or HiGHS can do no more."""
+    """Improve the search until it is within `gap`, its deadline passes, or HiGHS can do no more.
+
+    It also stops, with the gap that it has, where the LP would be too large to hand over.
+    """
     margin, search.margin = search.margin, _NEAR
     search.sweep_pairs()
     part = _Restricted(search)
-    part.add_pairs(search.unsettled)
-    part.add_rows((search.price > 0) | part.near_rows(search.completion_s))
-    # Interior point is the faster from cold, and only simplex goes on from a basis.
-    methods = ("ipx", "simplex")
-    while any(part.solve(method) for method in methods) and search.wants(gap):
-        if not part.add_rows(part.near_rows(part.completion_s)) + part.add_pairs(search.unsettled):
-            break
-        methods = ("simplex", "ipx")
+    with suppress(_TooLargeError):
+        part.add_pairs(search.unsettled)
+        part.add_rows((search.price > 0) | part.near_rows(search.completion_s))
+        # Interior point is the faster from cold, and only simplex goes on from a basis.
+        methods = ("interior", "primal")
+        while any(part.solve(method) for method in methods) and search.wants(gap):
+            rows, pairs = part.add_rows(part.near_rows(part.completion_s)), part.add_pairs(search.unsettled)
+            if not rows + pairs:
+                break
+            # New pairs leave the basis primal feasible, and new rows leave it dual feasible.
+            methods = ("primal" if pairs >= rows else "dual", "interior")
     search.margin = margin
     search.sweep_pairs()
+
+
+class _TooLargeError(Exception):
+    """The restricted LP has outgrown `_MAX_BLOCK_ENTRIES`."""
 
 
 class _Restricted:
@@ -74,6 +90,7 @@ class _Restricted:
     def add_rows(self, wanted: Bools) -> int:
         """Add those of these rows that are new, and count them."""
         rows = np.flatnonzero(wanted & self._lacks_row)
+        self._check_size(np.concatenate([self.rows, rows]), self.pairs)
         self._lacks_row[rows] = False
         row, pair, value = self._entries(rows, self.pairs)
         value /= self._stretch[pair]
@@ -91,6 +108,7 @@ class _Restricted:
     def add_pairs(self, wanted: Indices) -> int:
         """Add those of these pairs that are new, and count them."""
         pairs = wanted[~self._has_pair[wanted[:, 0], wanted[:, 1]]]
+        self._check_size(self.rows, np.concatenate([self.pairs, pairs]))
         self._has_pair[pairs[:, 0], pairs[:, 1]] = True
         share, stretch = self.search.ahead[pairs, pairs[:, ::-1]], self._stretches(pairs)
         rising = np.argsort(self.rows)
@@ -112,7 +130,8 @@ class _Restricted:
         seconds = self.search.deadline - time.monotonic()
         if seconds <= 0:
             return False
-        self.highs.setOptionValue("solver", method)
+        for option, value in _METHODS[method].items():
+            self.highs.setOptionValue(option, value)
         self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
         self.highs.run()
         if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
@@ -136,13 +155,21 @@ class _Restricted:
         )
         return True
 
+    def _check_size(self, rows: Ints, pairs: Indices) -> None:
+        height = np.bincount(self.owner[rows], minlength=len(self._unit_s))
+        if len(pairs) + height[pairs].sum() > _MAX_BLOCK_ENTRIES:
+            raise _TooLargeError
+
     def _stretches(self, pairs: Indices) -> Floats:
         """The factor on each pair's variable: 1, or its largest entry if that would upset HiGHS."""
         model, stretch = self.search.model, np.ones(len(pairs))
         size_s = np.maximum.reduceat(model.own_s, model.start[:-1])
         uneven = np.flatnonzero((size_s[pairs] > 100 * self._unit_s[pairs[:, ::-1]]).any(axis=1))
-        _, pair, value = self._entries(np.flatnonzero(model.weight[self.owner] > 0), pairs[uneven])
-        np.maximum.at(stretch, uneven[pair], np.abs(value))
+        rows = np.flatnonzero(model.weight[self.owner] > 0)
+        batches = 1 + np.diff(model.start)[pairs[uneven]].sum() // _MAX_BLOCK_ENTRIES
+        for batch in np.array_split(uneven, batches):
+            _, pair, value = self._entries(rows, pairs[batch])
+            np.maximum.at(stretch, batch[pair], np.abs(value))
         return stretch
 
     def _entries(self, rows: Ints, pairs: Indices) -> tuple[Ints, Ints, Floats]:

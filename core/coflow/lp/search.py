@@ -39,8 +39,8 @@ class Search:
             warm.restore(model, self.ahead, self.price)
             self._sweep_rows()
         self.sweep_pairs()
-        # The last point must be swept too, so work on it stops that much sooner.
-        self.deadline = deadline - (time.monotonic() - began)
+        # The last point must be swept too, and the round that finds it must first be set up.
+        self.deadline = deadline - 2 * (time.monotonic() - began)
 
     def wants(self, gap: float) -> bool:
         """Whether this gap has yet to be reached, and there is time to try."""

@@ -28,6 +28,8 @@ EXACT_GAP = 1e-9
 
 _HANDOVER_GAPS = (1e-5, 0.0, 0.0)
 _MAX_ROUNDS = 40
+_STALL_GAP = 1e-4  # under this, HiGHS is quicker than rounds that have slowed down
+_LEAST_SWEEP_S_PER_PAIR = 2e-8
 
 
 def solve(
@@ -65,6 +67,8 @@ def solve(
 
     rank, completion_s = best_start(loads, weight, earliest_s, start_order)
     objective_s, bound_s = weighted_sum_s(weight, completion_s), weighted_sum_s(weight, earliest_s)
+    # The first sweep cannot be interrupted, so it is not begun where it plainly would not fit.
+    deadline -= _LEAST_SWEEP_S_PER_PAIR * math.comb(loads.coflows, 2)
     rounds, point, too_large = 0, None, loads.coflows > MAX_COFLOWS
     if objective_s > (1 + gap) * bound_s and not too_large and time.monotonic() < deadline:
         search = Search(build_model(loads, weight, earliest_s), rank, deadline, warm)
@@ -100,8 +104,12 @@ def _improve(search: Search, gap: float) -> None:
     # the rounds, which work at each pair's own scale, take over again, and HiGHS then starts from nearer.
     for handover_gap in _HANDOVER_GAPS:
         method, last = FirstOrder(search), search.moves + _MAX_ROUNDS
+        left_s = [math.inf] * 3
         while search.wants(max(gap, handover_gap)) and search.moves < last:
             method.run_round()
+            left_s.append(search.objective_s - search.lower_bound_s)
+            if gap < handover_gap and 0.7 * left_s[-4] < left_s[-1] < _STALL_GAP * search.objective_s:
+                break
         if not search.wants(gap):
             return
         from coflow.lp.finish import finish  # loads HiGHS, which most solves never need

@@ -156,6 +156,17 @@ def test_the_finish_reaches_the_optimum_without_any_rounds(kind, monkeypatch):
     assert solve_workload(workload, gap=0).lower_bound_s == pytest.approx(optimum_s, rel=1e-8)
 
 
+def test_a_finish_too_large_for_memory_is_left_out_and_the_gap_says_so(monkeypatch):
+    workload = instance("releases", 2, coflows=25)
+    optimum_s = whole_model_optimum_s(workload)
+    monkeypatch.setattr(solver, "_MAX_ROUNDS", 1)
+    monkeypatch.setattr("coflow.lp.finish._MAX_BLOCK_ENTRIES", 20)
+    solution = solve_workload(workload, gap=0)
+    assert solution.lower_bound_s < optimum_s < solution.objective_s
+    assert solution.gap > 1e-6
+    assert not solution.timed_out
+
+
 def test_rounds_reach_the_gap_when_only_some_pairs_fit_in_memory(monkeypatch):
     entries = []
 

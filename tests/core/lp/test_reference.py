@@ -35,7 +35,8 @@ def facebook(shared):
     }
 
 
-@pytest.mark.parametrize("name", FACEBOOK_OPTIMA_S)
+# The slowest exact solves are left to the benchmark, which checks them against HiGHS itself.
+@pytest.mark.parametrize("name", ["all, recorded", "wide, at once", "wide, a tenth"])
 def test_exact_optima_of_the_facebook_trace(facebook, name):
     solution = solve_workload(facebook[name], gap=0)
     assert solution.lower_bound_s == pytest.approx(FACEBOOK_OPTIMA_S[name], rel=1e-7)
