@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -28,6 +29,8 @@ def main() -> int:
     parser.add_argument("--sincronia", type=_existing, help="Sincronia's simulator, as you built it")
     parser.add_argument("--coflowsim", type=_existing, help="CoflowSim, as you built it")
     given = parser.parse_args()
+    # As the `coflow` command does. Idle threads would spin, and count as CPU time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     options = Options(given.trace, given.quick, given.sincronia, given.coflowsim)
     print(HEADER, flush=True)
     try:
