@@ -91,7 +91,7 @@ def _finish(s: State) -> None:
         node = 2 * node + (s.finish_s[2 * node + 1] < s.finish_s[2 * node])
     flow = s.flows[s.seats[node - leaves].key & FLOW_MASK]
     _stop(s, node - leaves)
-    flow.left_mb = 0.0
+    flow.left_mb, s.head[0].senders_wait = 0.0, s.coflows[flow.coflow].by_receiver
     s.uses[flow.src_use].unfinished -= 1
     s.uses[flow.dst_use].unfinished -= 1
     s.pairs[flow.pair].count -= 1
@@ -184,9 +184,9 @@ def _best_after(s: State, link: int, after: int) -> Any:
     first, ports = after + 1, s.head[0].ports
     best, row, width = np.uint64(NO_KEY - first), np.uint64(s.links[link].row), np.uint64(s.links[link].width)
     if s.head[0].dense and s.head[0].equal:
-        # Ties free many links at once. Offers from both ends would double the work, so an early receiver
-        # leaves the newly freed senders to make their own: lifted by 1, their NO_KEY wraps round.
-        lift = _int(link >= ports and s.links[link].early)
+        # An early link on the side that waits leaves the newly freed links that face it to make their own
+        # offers: lifted by 1, their NO_KEY wraps round.
+        lift = _int(s.links[link].early and (link < ports) == s.head[0].senders_wait)
         return least_below(s.row_key, _int(row), s.holder, ports if link < ports else 0, _int(width), lift)
     if s.head[0].dense:
         facing = np.uint64(ports if link < ports else 0)
@@ -264,7 +264,7 @@ def _match(s: State, key: int) -> None:
             held = s.holder[flow.dst if side else flow.src]
             if held < IDLE:
                 rival = s.flows[held & FLOW_MASK]
-                s.links[rival.dst].early = False
+                s.links[rival.src].early = s.links[rival.dst].early = False
                 _stop(s, _int(rival.src))
         s.holder[flow.src] = s.holder[flow.dst] = key
         _start(s, _int(flow.src), key, s.links[flow.src].mb_per_s)

@@ -41,7 +41,7 @@ def _record(**fields: str) -> np.dtype[Any]:
 FLOW = _record(left_mb="f8", src="u4", dst="u4", src_use="u4", dst_use="u4", pair="u4", coflow="u4")
 COFLOW = _record(
     size_s="f8", completion_s="f8", label="i8", first="i4", end="i4", first_use="i4", end_use="i4",
-    unfinished="i4", queued="?", changed="?",
+    unfinished="i4", queued="?", changed="?", by_receiver="?",
 )  # fmt: skip
 USE = _record(left_mb="f8", link="i4", unfinished="i4")
 PAIR = _record(start="i4", count="i4")
@@ -50,9 +50,11 @@ LINK = _record(mb_per_s="f8", row="i4", width="i4", first_seat="i4", dirty="?", 
 SEAT = _record(key="i8", start_s="f8", counted_s="f8", mb_per_s="f8", next_at_src="i4", next_at_dst="i4")
 LATE_FLOW = _record(release_s="f8", flow="i8")
 ROW = _record(flow="i8", start_s="f8", end_s="f8", mb_per_s="f8")
+# When a tie frees many links, one side waits for the other's offers. If a coflow lists its flows receiver by
+# receiver, its senders would all offer to one, then all to the next. So then they wait, and the reverse.
 HEAD = _record(
     now_s="f8", ports="i8", dirty="i8", late="i8", done="i8", rows="i8", free_seat="i8",
-    most_rows="i8", dense="?", equal="?", record="?",
+    most_rows="i8", dense="?", equal="?", record="?", senders_wait="?",
 )  # fmt: skip
 
 
@@ -116,7 +118,9 @@ def lay_out(start: Start) -> State:
     seats["key"], seats["next_at_src"] = NO_KEY, np.arange(1, len(seats) + 1)
     most_rows = 2 * min(len(seats), workload.flows)
     return State(
-        head=np.array([(start.at_s, ports, 0, 0, 0, 0, 0, most_rows, dense, equal, start.record)], HEAD),
+        head=np.array(
+            [(start.at_s, ports, 0, 0, 0, 0, 0, most_rows, dense, equal, start.record, False)], HEAD
+        ),
         flows=flows,
         held=held,
         coflows=coflows,
@@ -124,23 +128,23 @@ def lay_out(start: Start) -> State:
         pairs=queues,
         queue=np.empty(workload.flows, np.int64),
         links=links,
-        row_key=_no_keys(row_end[-1]),
+        row_key=_keys(row_end[-1], NO_KEY),
         row_link=np.empty(0 if dense else row_end[-1], np.int32),
         cell=np.full(0 if dense else 2 * pairs, -1, np.int32),
-        holder=_no_keys(2 * ports + LANES),
+        holder=_keys(2 * ports + LANES, IDLE),
         seats=seats,
         finish_s=np.full(2 << (len(seats) - 1).bit_length(), np.inf),
         dirty=np.empty(2 * ports, np.uint32),
-        offers=_no_keys(2 << (2 * ports - 1).bit_length()),
+        offers=_keys(2 << (2 * ports - 1).bit_length(), NO_KEY),
         late=late,
         done=np.empty(workload.coflows, np.int64),
         rows=np.empty(2 * most_rows + min(workload.flows, 2**16), ROW),
     )
 
 
-def _no_keys(count: int) -> Ints:
+def _keys(count: int, key: int) -> Ints:
     """It starts on a cache line: a vector that straddles two takes twice as long to load."""
-    keys = np.full(count + 8, NO_KEY)
+    keys = np.full(count + 8, key)
     first = -keys.ctypes.data % 64 // 8
     return keys[first : first + count]
 
@@ -221,6 +225,7 @@ def _fill(
             pairs[own].count += left > 0
             unfinished += left > 0
         coflow.first_use, coflow.end_use, coflow.unfinished = first_use, used, unfinished
+        coflow.by_receiver = flows[coflow.first].dst == flows[min(coflow.first + 1, coflow.end - 1)].dst
     taken = 0
     for p in range(len(pairs)):
         pairs[p].start = taken
