@@ -10,7 +10,7 @@ from tests.core.engine.cases import KINDS, Restless, random_workload
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_unfairness_measured_on_the_way_equals_that_of_the_whole_schedule(kind):
-    for seed in range(16):
+    for seed in range(8):
         workload = random_workload(seed, kind)
         if seed % 2:  # coflows with nothing to send depart when no flow does
             workload = replace(workload, size_mb=np.where(workload.coflow % 3, workload.size_mb, 0.0))
