@@ -172,6 +172,10 @@ class Coordinator:
         self.costs["plans"] += 1
         self.costs["planning_wall_s"] += plan.wall_s
         self.costs["solve_wall_s"] += plan.outlook.solve_s
+        details = plan.outlook.details
+        for name in "solves", "timed_out_solves":
+            self.costs[name] += details[name]
+        self.costs["worst_gap"] = max(self.costs["worst_gap"], details["worst_gap"])
         if not self.planner.accept(plan, now_s):
             self.costs["plans_overrun"] += not plan.declined
             return

@@ -7,8 +7,10 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, aclosing
+from dataclasses import replace
 from typing import NoReturn
 
+from coflow.engine.tally import Tally
 from coflow.errors import CoflowError, InputError
 from coflow.policies import Policy
 from coflow.workload import Workload
@@ -99,7 +101,7 @@ class _Replay:
             if self._connected is not None:
                 failure = await self._collect_the_rest(*self._connected, failure)
         return Outcome(
-            result=self._measurements.result(self._settings.policy.name),
+            result=replace(self._measurements.result(self._settings.policy.name), details=self._details()),
             failure=None if failure is None else str(failure),
             all_measured=self._all_measured,
             speed=self._options.speed,
@@ -108,6 +110,17 @@ class _Replay:
             agents_cpu_s=self._agents_cpu_s,
             submit_lag_wall_s=tuple(self._submit_lag_wall_s),
         )
+
+    def _details(self) -> dict[str, float]:
+        """The policy's own figures, as a simulation gives them. Plans that were overtaken count too."""
+        costs, tally = self._status.costs if self._status else {}, Tally()
+        tally.add(costs.get("solve_wall_s", 0.0), self._settings.policy.preparation)
+        return {
+            "solve_s": tally.solve_s,
+            "solves": tally.solves + int(costs.get("solves", 0)),
+            "timed_out_solves": tally.timed_out_solves + int(costs.get("timed_out_solves", 0)),
+            "worst_gap": max(tally.worst_gap, costs.get("worst_gap", 0.0)),
+        }
 
     async def _start(self, cleanup: AsyncExitStack, tasks: asyncio.TaskGroup) -> None:
         fabric = await start_fabric(self._settings, self._options, cleanup)
