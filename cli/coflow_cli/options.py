@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 DEFAULT_POLICY = "lp-online"
 DEFAULT_GAP = 1e-3
+DEFAULT_TAU_S = 1.0
 DEFAULT_SOLVE_BUDGET_S = 5.0
 
 
@@ -94,6 +95,24 @@ SolveBudget = Annotated[
         metavar="SECONDS",
         callback=within(0, 1e9),
         help="Wall time for one online solve, after which it falls back to the best order so far.",
+    ),
+]
+Tau = Annotated[
+    float,
+    typer.Option(
+        "--tau",
+        metavar="T",
+        callback=within(1e-6, 1e12),
+        help="With --delta, follow the policy's own order for T workload seconds at a time.",
+    ),
+]
+Delta = Annotated[
+    float,
+    typer.Option(
+        "--delta",
+        metavar="D",
+        callback=within(0, 1e12),
+        help="For fairness, serve the least progress first for up to D workload seconds after each --tau.",
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]

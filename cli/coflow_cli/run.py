@@ -72,6 +72,8 @@ def run(
     gap: options.Gap = options.DEFAULT_GAP,
     resolve_every: options.ResolveEvery = None,
     solve_budget: options.SolveBudget = options.DEFAULT_SOLVE_BUDGET_S,
+    tau: options.Tau = options.DEFAULT_TAU_S,
+    delta: options.Delta = 0.0,
     arrival_scale: options.ArrivalScale = 1.0,
     min_flows: options.MinFlows = 1,
     link_rate: options.LinkRate = None,
@@ -102,6 +104,11 @@ def run(
             f"no coordinator can solve every {resolve_every / setup.speed:g} wall seconds: at this --speed, "
             f"use --resolve-every {_LEAST_SOLVE_PERIOD_WALL_S * setup.speed:g} or more"
         )
+    if delta and tau / setup.speed < _LEAST_SOLVE_PERIOD_WALL_S:
+        raise InputError(
+            f"no coordinator can take turns every {tau / setup.speed:g} wall seconds: at this --speed, "
+            f"use --tau {_LEAST_SOLVE_PERIOD_WALL_S * setup.speed:g} or more"
+        )
     trace = options.load(
         path, arrival_scale=arrival_scale, min_flows=min_flows, link_rate=link_rate, seed=seed
     )
@@ -113,7 +120,10 @@ def run(
     from coflow_emulator.replay import prepare, replay
 
     scheduler = make_policy(
-        policy, PolicyOptions(gap=gap, resolve_every_s=resolve_every, solve_budget_s=solve_budget)
+        policy,
+        PolicyOptions(
+            gap=gap, resolve_every_s=resolve_every, solve_budget_s=solve_budget, tau=tau, delta=delta
+        ),
     )
     report = Report(context=context, trace=trace, as_json=as_json, out=out, segments=segments, audit=audit)
     with stop_at_once():

@@ -14,6 +14,8 @@ def simulate(
     gap: options.Gap = options.DEFAULT_GAP,
     resolve_every: options.ResolveEvery = None,
     solve_budget: options.SolveBudget = options.DEFAULT_SOLVE_BUDGET_S,
+    tau: options.Tau = options.DEFAULT_TAU_S,
+    delta: options.Delta = 0.0,
     arrival_scale: options.ArrivalScale = 1.0,
     min_flows: options.MinFlows = 1,
     link_rate: options.LinkRate = None,
@@ -32,7 +34,10 @@ def simulate(
     from coflow.policies import PolicyOptions, make_policy
 
     scheduler = make_policy(
-        policy, PolicyOptions(gap=gap, resolve_every_s=resolve_every, solve_budget_s=solve_budget)
+        policy,
+        PolicyOptions(
+            gap=gap, resolve_every_s=resolve_every, solve_budget_s=solve_budget, tau=tau, delta=delta
+        ),
     )
     report = Report(context=context, trace=trace, as_json=as_json, out=out, segments=segments, audit=audit)
     with stop_at_once():

@@ -14,6 +14,7 @@ from coflow.engine.departures import Departures
 from coflow.engine.tally import Tally
 from coflow.errors import CoflowError
 from coflow.policies import Active, Decision, Policy
+from coflow.policies.progress_turns import decide_in_turns
 
 
 class Driver:
@@ -77,7 +78,10 @@ class Driver:
     def _decide(self) -> Decision:
         began_s = time.perf_counter()
         active = Active(self._start.workload, self.engine, np.fromiter(self._active, np.int64))
-        decision = self._policy.decide(active, self._decision)
+        if self._policy.options.delta:
+            decision = decide_in_turns(self._policy, active, self._decision)
+        else:
+            decision = self._policy.decide(active, self._decision)
         self._tally.add(time.perf_counter() - began_s, decision.solve)
 
         self._follow(decision)

@@ -30,8 +30,16 @@ class PolicyOptions:
     """Solve the online LP at multiples of this time, in place of at each arrival."""
     solve_budget_s: float = 5.0
     """Wall seconds for one online solve, after which the best order so far is used; inf for no limit."""
+    tau: float = 1.0
+    """The seconds for which a list-scheduling policy's own order stands, between two turns of fairness."""
+    delta: float = 0.0
+    """The most seconds for which the least progress then goes first (section VIII-D); 0 for never."""
 
     def __post_init__(self) -> None:
+        if not 0 < self.tau < math.inf:
+            raise InputError(f"tau must be a finite number above 0, not {self.tau}")
+        if not 0 <= self.delta <= self.tau:
+            raise InputError(f"delta must be from 0 to tau, which is {self.tau:g}, not {self.delta}")
         if not 0 <= self.gap < math.inf:
             raise InputError(f"the gap must be a finite number, 0 or more, not {self.gap}")
         if self.resolve_every_s is not None and not 0 < self.resolve_every_s < math.inf:
@@ -125,6 +133,13 @@ class Policy(ABC):
     name: ClassVar[str]
     offline: ClassVar[bool] = False
     """Whether it must see the whole workload, through `prepare`, before it can decide."""
+
+    def __post_init__(self) -> None:
+        if self.options.delta and type(self).engine is not Policy.engine:
+            raise InputError(
+                f"tau and delta need a policy that list-schedules, and {self.name} sets its own rates: "
+                "leave delta at 0, or use one such as lp-online"
+            )
 
     def prepare(self, workload: Workload) -> Policy:
         """The policy to run on this workload. Only an offline policy may look at it."""
