@@ -26,12 +26,18 @@ def bound(
     arrival_scale: options.ArrivalScale = 1.0,
     min_flows: options.MinFlows = 1,
     link_rate: options.LinkRate = None,
+    weights: options.Weights = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
 ) -> None:
     """Prove a lower bound on every schedule's total weighted completion time."""
     trace = options.load(
-        path, arrival_scale=arrival_scale, min_flows=min_flows, link_rate=link_rate, seed=seed
+        path,
+        arrival_scale=arrival_scale,
+        min_flows=min_flows,
+        link_rate=link_rate,
+        weights=weights,
+        seed=seed,
     )
 
     from coflow.lp import solve_workload

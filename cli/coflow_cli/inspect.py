@@ -9,6 +9,7 @@ def inspect(
     arrival_scale: options.ArrivalScale = 1.0,
     min_flows: options.MinFlows = 1,
     link_rate: options.LinkRate = None,
+    weights: options.Weights = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
 ) -> None:
@@ -16,7 +17,12 @@ def inspect(
     from coflow.summary import describe
 
     trace = options.load(
-        path, arrival_scale=arrival_scale, min_flows=min_flows, link_rate=link_rate, seed=seed
+        path,
+        arrival_scale=arrival_scale,
+        min_flows=min_flows,
+        link_rate=link_rate,
+        weights=weights,
+        seed=seed,
     )
     values = {"format": trace.format, **describe(trace.workload)}
     rows = [

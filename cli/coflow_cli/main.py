@@ -10,6 +10,7 @@ import typer
 
 from coflow.errors import CoflowError, InputError
 from coflow_cli.bound import bound
+from coflow_cli.generate import generate
 from coflow_cli.inspect import inspect
 from coflow_cli.run import run
 from coflow_cli.simulate import simulate
@@ -25,6 +26,7 @@ app.command()(run)
 app.command()(simulate)
 app.command()(bound)
 app.command()(inspect)
+app.command()(generate)
 
 
 def _print_version(wanted: bool) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,11 +14,17 @@ from coflow.errors import InputError
 
 if TYPE_CHECKING:
     from coflow.formats import Trace
+    from coflow.workload import Workload
 
 DEFAULT_POLICY = "lp-online"
 DEFAULT_GAP = 1e-3
 DEFAULT_TAU_S = 1.0
 DEFAULT_SOLVE_BUDGET_S = 5.0
+
+
+class Weighting(StrEnum):
+    EQUAL = "equal"
+    RANDOM = "random"
 
 
 def within(least: float, most: float) -> Callable[[typer.CallbackParam, float | None], float | None]:
@@ -32,14 +39,14 @@ def within(least: float, most: float) -> Callable[[typer.CallbackParam, float | 
 
 
 TracePath = Annotated[
-    Path, typer.Argument(metavar="TRACE", readable=False, help="A trace in the Coflow-Benchmark format.")
+    Path, typer.Argument(metavar="TRACE", readable=False, help="A Coflow-Benchmark trace or a JSON workload.")
 ]
 OptionalTracePath = Annotated[
     Path | None,
     typer.Argument(
         metavar="TRACE",
         readable=False,
-        help="A trace in the Coflow-Benchmark format. Without one, a generated demo.",
+        help="A Coflow-Benchmark trace or a JSON workload. Without one, a generated demo.",
     ),
 ]
 ArrivalScale = Annotated[
@@ -63,7 +70,16 @@ LinkRate = Annotated[
         "--link-rate",
         metavar="MB_PER_S",
         callback=within(1e-6, 1e12),
-        help="The capacity of every link.  [default: 128]",
+        help="The capacity of every link.  [default: the workload's own, or 128]",
+    ),
+]
+Weights = Annotated[
+    Weighting | None,
+    typer.Option(
+        "--weights",
+        metavar="equal|random",
+        case_sensitive=False,
+        help="Replace the weights: all 1, or uniform on (0, 1] and drawn from --seed.",
     ),
 ]
 Seed = Annotated[
@@ -129,12 +145,43 @@ Audit = Annotated[
 
 
 def load(
-    path: Path | None, *, arrival_scale: float, min_flows: int, link_rate: float | None, seed: int
+    path: Path | None,
+    *,
+    arrival_scale: float,
+    min_flows: int,
+    link_rate: float | None,
+    seed: int,
+    weights: Weighting | None = None,
 ) -> Trace:
     """The trace at `path`, or the demo for None, with the options applied to its workload."""
     from coflow.formats import Trace, read_trace
     from coflow.generate import demo_workload
 
     trace = Trace(demo_workload(seed), "demo") if path is None else read_trace(path)
-    workload = trace.workload.with_min_flows(min_flows).with_arrival_scale(arrival_scale)
-    return replace(trace, workload=workload if link_rate is None else workload.with_link_rate(link_rate))
+    workload = adjust(
+        trace.workload,
+        arrival_scale=arrival_scale,
+        min_flows=min_flows,
+        link_rate=link_rate,
+        weights=weights,
+        seed=seed,
+    )
+    return replace(trace, workload=workload)
+
+
+def adjust(
+    workload: Workload,
+    *,
+    arrival_scale: float,
+    min_flows: int,
+    link_rate: float | None,
+    weights: Weighting | None,
+    seed: int,
+) -> Workload:
+    """The workload with the options applied."""
+    from coflow.generate import with_weights
+
+    if weights is not None:  # first, so that a coflow has the same weight whichever others are kept
+        workload = with_weights(workload, weights.value, seed)
+    workload = workload.with_min_flows(min_flows).with_arrival_scale(arrival_scale)
+    return workload if link_rate is None else workload.with_link_rate(link_rate)

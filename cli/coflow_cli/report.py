@@ -85,14 +85,6 @@ class Report:
     def _save(self, folder: Path, result: Result, summary: Mapping[str, Any]) -> None:
         from coflow import run_folder
 
-        # Taken from the parser, so that a new option cannot be left out of the record.
-        options = {}
-        for param in self.context.command.params:
-            if param.name is not None and param.opts[0].startswith("--"):
-                value = self.context.params[param.name]
-                options[param.opts[0][2:].replace("-", "_")] = (
-                    str(value) if isinstance(value, Path) else value
-                )
         run_folder.write(
             folder,
             result,
@@ -100,9 +92,19 @@ class Report:
             command=self.context.info_name or "",
             trace=self.trace,
             seed=self.context.params["seed"],
-            options=options,
+            options=recorded_options(self.context),
             segments=self.segments,
         )
+
+
+def recorded_options(context: typer.Context) -> dict[str, Any]:
+    """The value of each option. Taken from the parser, so that a new one cannot be left out of a record."""
+    options = {}
+    for param in context.command.params:
+        if param.name is not None and param.opts[0].startswith("--"):
+            value = context.params[param.name]
+            options[param.opts[0][2:].replace("-", "_")] = str(value) if isinstance(value, Path) else value
+    return options
 
 
 def show(values: Mapping[str, Any], title: str, rows: Rows, *, as_json: bool) -> None:

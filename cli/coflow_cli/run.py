@@ -77,6 +77,7 @@ def run(
     arrival_scale: options.ArrivalScale = 1.0,
     min_flows: options.MinFlows = 1,
     link_rate: options.LinkRate = None,
+    weights: options.Weights = None,
     seed: options.Seed = 0,
     http_port: HttpPort = 0,
     ray_address: RayAddress = None,
@@ -110,7 +111,12 @@ def run(
             f"use --tau {_LEAST_SOLVE_PERIOD_WALL_S * setup.speed:g} or more"
         )
     trace = options.load(
-        path, arrival_scale=arrival_scale, min_flows=min_flows, link_rate=link_rate, seed=seed
+        path,
+        arrival_scale=arrival_scale,
+        min_flows=min_flows,
+        link_rate=link_rate,
+        weights=weights,
+        seed=seed,
     )
 
     from coflow.policies import PolicyOptions, make_policy

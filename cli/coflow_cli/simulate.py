@@ -19,6 +19,7 @@ def simulate(
     arrival_scale: options.ArrivalScale = 1.0,
     min_flows: options.MinFlows = 1,
     link_rate: options.LinkRate = None,
+    weights: options.Weights = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     out: options.Out = None,
@@ -27,7 +28,12 @@ def simulate(
 ) -> None:
     """Run a policy on an ideal fabric, as fast as the machine goes."""
     trace = options.load(
-        path, arrival_scale=arrival_scale, min_flows=min_flows, link_rate=link_rate, seed=seed
+        path,
+        arrival_scale=arrival_scale,
+        min_flows=min_flows,
+        link_rate=link_rate,
+        weights=weights,
+        seed=seed,
     )
 
     from coflow import simulation

@@ -1,4 +1,4 @@
-"""Seeded synthetic workloads of shuffles, in which every mapper sends to every reducer."""
+"""Seeded workloads and weights. In the shuffles made here, every mapper sends to every reducer."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from coflow.arrays import Floats
 from coflow.errors import InputError
 from coflow.formats import limits
+from coflow.synthetic import DENSITIES, paper_instance
 from coflow.workload import DEFAULT_LINK_MB_PER_S, MAX_PORTS, Workload
 
 
@@ -56,6 +57,53 @@ _DEMO = (
 _DEMO_LAST_FINISH_S = 145.0
 
 
+def generate_workload(
+    kind: str,
+    *,
+    ports: int | None = None,
+    coflows: int | None = None,
+    load: float | None = None,
+    link_mb_per_s: float | None = None,
+    seed: int = 0,
+) -> Workload:
+    """A "dense", "combined" or "facebook" workload with equal weights, by default of the original's size.
+
+    `load` stretches the arrivals until `offered_load` is that. Without it, the paper's two kinds keep the
+    paper's arrivals, and "facebook" has a load of 0.5.
+    """
+    if kind not in (*DENSITIES, "facebook"):
+        raise InputError(f"there is no kind of workload {kind!r}: use {', '.join(DENSITIES)} or facebook")
+    size = {name: count for name, count in (("ports", ports), ("coflows", coflows)) if count is not None}
+    if kind == "facebook":
+        load = 0.5 if load is None else load
+        workload = facebook_like(**{"ports": 150, "coflows": 526, **size}, load=load, seed=seed)
+    else:
+        workload = paper_instance(kind, releases=True, seed=seed, **size)
+    if link_mb_per_s is not None:
+        workload = workload.with_link_rate(link_mb_per_s)
+    if load is None or workload.coflows == 1:
+        return workload
+    _check_load(load)
+    return workload.with_arrival_scale(offered_load(workload) / load)
+
+
+def offered_load(workload: Workload) -> float:
+    """All megabytes over what the sending links could carry between the first release and the last."""
+    capacity_mb = float(np.ptp(workload.flow_releases()) * workload.send_mb_per_s.sum())
+    return float(workload.size_mb.sum()) / capacity_mb if capacity_mb else math.inf
+
+
+def with_weights(workload: Workload, weights: str, seed: int = 0) -> Workload:
+    """The same coflows with "equal" weights of 1, or "random" ones: uniform on (0, 1], as in the paper."""
+    if weights == "equal":
+        return replace(workload, weight=np.ones(workload.coflows))
+    if weights != "random":
+        raise InputError(f"weights are equal or random, not {weights!r}")
+    # A stream of their own: the seed's first one draws the coflows, and weights must not follow widths.
+    (rng,) = _seeded(seed).spawn(1)
+    return replace(workload, weight=1 - rng.random(workload.coflows))
+
+
 def facebook_like(*, ports: int, coflows: int, load: float, seed: int) -> Workload:
     """Coflows with the Facebook trace's mix of widths and sizes, on links of 128 MB/s.
 
@@ -77,15 +125,23 @@ def demo_workload(seed: int = 0) -> Workload:
     return replace(workload, size_mb=workload.size_mb * scale).with_arrival_scale(scale)
 
 
+def _check_load(load: float) -> None:
+    if not (math.isfinite(load) and load > 0):
+        raise InputError(f"the load must be a finite number above 0, not {load}")
+
+
+def _seeded(seed: int) -> np.random.Generator:
+    if seed < 0:
+        raise InputError(f"the seed must be 0 or more, not {seed}")
+    return np.random.default_rng(seed)
+
+
 def _shuffles(kinds: tuple[_Kind, ...], ports: int, coflows: int, load: float, seed: int) -> Workload:
     for name, count, most in ("ports", ports, MAX_PORTS), ("coflows", coflows, limits.MAX_COFLOWS):
         if not 1 <= count <= most:
             raise InputError(f"the number of {name} must be 1 to {most:,}, not {count:,}")
-    if not (math.isfinite(load) and load > 0):
-        raise InputError(f"the load must be a finite number above 0, not {load}")
-    if seed < 0:
-        raise InputError(f"the seed must be 0 or more, not {seed}")
-    rng = np.random.default_rng(seed)
+    _check_load(load)
+    rng = _seeded(seed)
     share = np.array([kind.share for kind in kinds])
     counts = np.diff(np.rint(np.cumsum(share) * coflows).astype(int), prepend=0)
     drawn = [

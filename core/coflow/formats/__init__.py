@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Protocol
 
-from coflow.formats import benchmark
+from coflow.formats import benchmark, workload_json
 from coflow.formats.source import Source
+from coflow.formats.workload_json import write_workload
 from coflow.workload import Workload
 
-__all__ = ["Trace", "read_trace", "read_workload"]
+__all__ = ["Trace", "read_trace", "read_workload", "write_workload"]
 
 
 class Format(Protocol):
@@ -26,6 +27,7 @@ class Format(Protocol):
 
 
 FORMATS: dict[str, Format] = {
+    workload_json.NAME: workload_json,
     "coflow-benchmark": benchmark,
 }
 

@@ -1,0 +1,95 @@
+"""`coflow generate`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from coflow_cli import options
+from coflow_cli.report import amount, recorded_options, show
+
+
+class Kind(StrEnum):
+    DENSE = "dense"
+    COMBINED = "combined"
+    FACEBOOK = "facebook"
+
+
+KindName = Annotated[
+    Kind,
+    typer.Argument(
+        metavar="KIND",
+        case_sensitive=False,
+        help="dense or combined, as in the paper; or facebook, shuffles with that trace's mix of sizes.",
+    ),
+]
+Ports = Annotated[
+    int | None, typer.Option("--ports", metavar="N", help="Servers.  [default: 16; 150 for facebook]")
+]
+Coflows = Annotated[
+    int | None, typer.Option("--coflows", metavar="K", help="Coflows.  [default: 160; 526 for facebook]")
+]
+Load = Annotated[
+    float | None,
+    typer.Option(
+        "--load",
+        metavar="L",
+        callback=options.within(1e-6, 1e6),
+        help="Space the arrivals to offer this fraction of the fabric's capacity.  "
+        "[default: the paper's arrivals; 0.5 for facebook]",
+    ),
+]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="FILE", help="Write this new file, in place of standard output."),
+]
+
+
+def generate(
+    context: typer.Context,
+    kind: KindName,
+    ports: Ports = None,
+    coflows: Coflows = None,
+    load: Load = None,
+    arrival_scale: options.ArrivalScale = 1.0,
+    min_flows: options.MinFlows = 1,
+    link_rate: options.LinkRate = None,
+    weights: options.Weights = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+    out: Out = None,
+) -> None:
+    """Make a seeded workload, as JSON that every other command reads."""
+    from importlib.metadata import version
+
+    from coflow.formats import workload_json
+    from coflow.generate import generate_workload, offered_load
+    from coflow.summary import describe
+
+    workload = generate_workload(
+        kind.value, ports=ports, coflows=coflows, load=load, link_mb_per_s=link_rate, seed=seed
+    )
+    workload = options.adjust(
+        workload, arrival_scale=arrival_scale, min_flows=min_flows, link_rate=None, weights=weights, seed=seed
+    )
+    used = {
+        name: value
+        for name, value in recorded_options(context).items()
+        if value is not None and name not in ("out", "json")
+    }
+    about = {"command": "generate", "kind": kind.value, "options": used, "version": version("coflow-control")}
+    if out is None:
+        typer.echo(workload_json.dumps(workload, about), nl=False)
+        return
+    workload_json.write_workload(workload, out, about=about)
+    values = {"path": str(out), "kind": kind.value, **describe(workload), "load": offered_load(workload)}
+    rows = [
+        ("Total size", amount(values["total_mb"], "MB")),
+        ("Total weight", amount(values["total_weight"])),
+        ("Last release", amount(values["last_release_s"], "s")),
+        ("Offered load", amount(values["load"]) if values["last_release_s"] else "all at once"),
+        ("Saved in", str(out)),
+    ]
+    title = f"{kind.value}: {workload.coflows:,} coflows, {workload.flows:,} flows, {workload.ports:,} ports"
+    show(values, title, rows, as_json=as_json)

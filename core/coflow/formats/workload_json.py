@@ -1,0 +1,269 @@
+"""Our own format: one JSON object that holds everything that a workload can, in columns.
+
+A field that this reader does not know is refused, never skipped: it may be misspelt, or change what a right
+schedule is. So a later optional field needs no new version, and only the files that use it are refused here.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coflow.arrays import Floats, Ints
+from coflow.atomic import write_file
+from coflow.errors import InputError
+from coflow.formats import limits
+from coflow.formats.source import Line, Source, quoted
+from coflow.workload import DEFAULT_LINK_MB_PER_S, MAX_PORTS, Workload
+
+NAME = "coflow-workload"
+VERSION = 1
+LAYOUT = "the JSON that `coflow generate` writes"
+
+_OPENING = re.compile(r"(?:\s|#[^\n]*\n)*+(\{|\[\s*\{)")
+_FIELDS = {
+    "": ("format", "version", "about", "ports", "send_mb_per_s", "receive_mb_per_s", "coflows", "flows"),
+    "coflows": ("id", "flows", "weight", "release_s"),
+    "flows": ("src", "dst", "size_mb", "release_s"),
+}
+
+
+def recognises(source: Source) -> bool:
+    return _OPENING.match(source.text) is not None
+
+
+def read(source: Source) -> Workload:
+    document = _parse(source)
+    try:
+        return _workload(document)
+    except InputError as error:
+        raise InputError(f"{source.path}: {error}") from None
+
+
+def dumps(workload: Workload, about: Mapping[str, Any] | None = None) -> str:
+    """The file's text, a column a line. It reads back exactly; what would not is refused."""
+    _check_ids(workload.ids)
+    if workload.coflows > limits.MAX_COFLOWS or workload.flows > limits.MAX_FLOWS:
+        raise InputError(_TOO_MANY)
+    coflows = {
+        "id": workload.ids,
+        "flows": workload.width.tolist(),
+        "weight": _compact("weight", workload.weight),
+        "release_s": _compact("release_s", workload.release_s),
+    }
+    flows = {
+        "src": workload.src.tolist(),
+        "dst": workload.dst.tolist(),
+        "size_mb": _compact("size_mb", workload.size_mb),
+    }
+    if workload.flow_release_s is not None:
+        flows["release_s"] = _compact("release_s", workload.flow_release_s)
+    head = {
+        "format": NAME,
+        "version": VERSION,
+        **({"about": about} if about else {}),
+        "ports": workload.ports,
+        "send_mb_per_s": _compact("send_mb_per_s", workload.send_mb_per_s),
+        "receive_mb_per_s": _compact("receive_mb_per_s", workload.receive_mb_per_s),
+    }
+    text = (
+        f"{{\n{_lines(head, '  ')},\n"
+        f'  "coflows": {{\n{_lines(coflows, "    ")}\n  }},\n'
+        f'  "flows": {{\n{_lines(flows, "    ")}\n  }}\n}}\n'
+    )
+    if len(text) > limits.MAX_FILE_BYTES:
+        raise InputError(
+            f"the file would be over the limit of {limits.MAX_FILE_BYTES / 2**20:g} MB: use fewer coflows"
+        )
+    return text
+
+
+def write_workload(
+    workload: Workload,
+    path: str | PathLike[str],
+    *,
+    about: Mapping[str, Any] | None = None,
+    replace: bool = False,
+) -> None:
+    """Save a workload, whole or not at all. `about` is a note for people, such as how it was made."""
+    write_file(Path(path), [dumps(workload, about).encode()], replace=replace)
+
+
+_TOO_MANY = f"a trace holds at most {limits.MAX_COFLOWS:,} coflows and {limits.MAX_FLOWS:,} flows: split it"
+
+
+def _compact(name: str, column: Floats) -> Any:
+    if column.max() > limits.MAX_AMOUNT:
+        raise InputError(f"a {name} of {column.max():g} is over a file's limit of {limits.MAX_AMOUNT:g}")
+    values = column.astype(np.int64) if (column == np.floor(column)).all() else column
+    return (values[0] if (column == column[0]).all() else values).tolist()
+
+
+def _lines(fields: Mapping[str, Any], indent: str) -> str:
+    return ",\n".join(
+        f'{indent}"{key}": {json.dumps(value, separators=(",", ":"), allow_nan=False)}'
+        for key, value in fields.items()
+    )
+
+
+def _parse(source: Source) -> Any:
+    text, path = source.text, source.path
+    if (bad := text.find("\ufffd")) >= 0:
+        raise Line(path, text.count("\n", 0, bad) + 1, "").error("this is not valid text: save it as UTF-8")
+    # Parsed values take many times the room of their text, so they are counted first.
+    most_values = 4 * limits.MAX_FLOWS + 4 * limits.MAX_COFLOWS + 2 * MAX_PORTS + 10_000
+    if text.count(",") > most_values or text.count("[") + text.count("{") > 2 * limits.MAX_COFLOWS + 10_000:
+        raise InputError(f"{path}: {_TOO_MANY}")
+    try:
+        return json.loads(text, object_pairs_hook=_object)
+    except json.JSONDecodeError as error:
+        cut = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
+        remedy = "fetch it again if it is truncated" if cut else "correct it; JSON allows no comments"
+        raise Line(path, error.lineno, "").error(
+            f"this is not valid JSON at column {error.colno} ({error.msg}): {remedy}"
+        ) from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path} is nested too deeply or has too long a number: write {LAYOUT}") from None
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = dict(pairs)
+    if len(fields) < len(pairs):
+        key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        raise InputError(f"the field {quoted(key)} is there twice: remove one")
+    return fields
+
+
+def _workload(document: Any) -> Workload:
+    if not isinstance(document, dict) or document.get("format") != NAME:
+        raise InputError(f'this JSON has no "format": "{NAME}", so it is not a workload: give {LAYOUT}')
+    version = document.get("version")
+    if type(version) not in (int, float) or not version >= 1:
+        raise InputError(f'"version" is {_shown(version)}: write "version": {VERSION}')
+    if version > VERSION:
+        raise InputError(
+            f"it is in version {_shown(version)} of the format, and this coflow reads up to version "
+            f"{VERSION}: upgrade coflow"
+        )
+    top = _Table.of("", document)
+    coflows, flows = _Table.of("coflows", top.get("coflows")), _Table.of("flows", top.get("flows"))
+    ports = int(top.whole("ports", None, 1, MAX_PORTS))
+    count = coflows.length("flows")
+    if count > limits.MAX_COFLOWS:
+        raise InputError(_TOO_MANY)
+    width = coflows.whole("flows", count, 1, limits.MAX_FLOWS)
+    total = int(width.sum())
+    if total > limits.MAX_FLOWS:
+        raise InputError(_TOO_MANY)
+    if flows.length("src") != total:
+        raise InputError(
+            f"coflows.flows adds up to {total:,}, but flows.src has {flows.length('src'):,} entries: "
+            "correct one of them"
+        )
+    return Workload.build(
+        ports=ports,
+        ids=_ids(coflows, count) if "id" in coflows.fields else None,
+        weight=coflows.amounts("weight", count, 1),
+        release_s=coflows.amounts("release_s", count, 0),
+        coflow=np.repeat(np.arange(count), width),
+        src=flows.whole("src", total, 0, ports - 1),
+        dst=flows.whole("dst", total, 0, ports - 1),
+        size_mb=flows.amounts("size_mb", total),
+        flow_release_s=flows.amounts("release_s", total) if "release_s" in flows.fields else None,
+        send_mb_per_s=top.amounts("send_mb_per_s", ports, DEFAULT_LINK_MB_PER_S),
+        receive_mb_per_s=top.amounts("receive_mb_per_s", ports, DEFAULT_LINK_MB_PER_S),
+    )
+
+
+@dataclass(frozen=True)
+class _Table:
+    """One object of the file. A column is a list of `count` numbers, or one number for all."""
+
+    prefix: str
+    fields: dict[str, Any]
+
+    @staticmethod
+    def of(name: str, fields: Any) -> _Table:
+        known, prefix = _FIELDS[name], name and f"{name}."
+        if not isinstance(fields, dict):
+            raise InputError(f"{name} must be an object of columns: {', '.join(known)}")
+        for key in fields:
+            if key not in known:
+                like = get_close_matches(key[:40].lower(), known, 1)
+                remedy = f"rename it {like[0]!r}" if like else "remove it"
+                raise InputError(
+                    f"the field {quoted(prefix + key)} is unknown: {remedy}, "
+                    "or upgrade coflow if a newer one wrote it"
+                )
+        return _Table(prefix, fields)
+
+    def get(self, key: str, default: float | None = None) -> Any:
+        if key not in self.fields and default is None:
+            raise InputError(f"the field {self.prefix}{key} is missing: add it")
+        return self.fields.get(key, default)
+
+    def length(self, key: str) -> int:
+        if not isinstance(column := self.get(key), list) or not column:
+            raise InputError(f"{self.prefix}{key} is {_shown(column)}: write a list with at least one entry")
+        return len(column)
+
+    def amounts(self, key: str, count: int, default: float | None = None) -> Floats:
+        values = self._numbers(key, self.get(key, default), count, 0, limits.MAX_AMOUNT, whole=False)
+        return np.abs(values)  # -0.0 is 0
+
+    def whole(self, key: str, count: int | None, least: int, most: int) -> Ints:
+        return self._numbers(key, self.get(key), count, least, most, whole=True).astype(np.int64)
+
+    def _numbers(
+        self, key: str, column: Any, count: int | None, least: int, most: float, *, whole: bool
+    ) -> Floats:
+        listed = isinstance(column, list) and count is not None
+        if listed and len(column) != count:
+            raise InputError(f"{self.prefix}{key} has {len(column):,} entries: it needs {count:,}")
+        entries = column if listed else [column]
+        # numpy alone would take true, null and "1" for numbers.
+        if set(map(type, entries)) <= {int, float} and max(entries) <= most and min(entries) >= least:
+            values = np.array(entries, np.float64)
+            if not np.isnan(values).any() and (not whole or (values == np.floor(values)).all()):
+                return np.broadcast_to(values, count) if count is not None else values.reshape(())
+        place, value = next(
+            (i, value)
+            for i, value in enumerate(entries)
+            if type(value) not in (int, float) or not least <= value <= most or (whole and value % 1)
+        )
+        raise InputError(
+            f"{self.prefix}{key}{f'[{place}]' if listed else ''} is {_shown(value)}: write a "
+            f"{'whole' if whole else 'finite'} number from {least} to {most:,.15g}, without quotes"
+        )
+
+
+def _ids(coflows: _Table, count: int) -> tuple[str, ...]:
+    if coflows.length("id") != count:
+        raise InputError(f"coflows.id has {coflows.length('id'):,} entries: it needs {count:,}")
+    ids = tuple(str(name) if type(name) is int else name for name in coflows.get("id"))
+    _check_ids(ids)
+    return ids
+
+
+def _check_ids(ids: tuple[Any, ...]) -> None:
+    for place, name in enumerate(ids):
+        if not (isinstance(name, str) and name.strip() and name.isprintable()):
+            raise InputError(f"coflows.id[{place}] is {_shown(name)}: use visible text or a whole number")
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list | dict) and value:
+        return "a list" if isinstance(value, list) else "an object"
+    text = json.dumps(value)
+    return text if len(text) <= 40 else text[:40] + "..."
