@@ -1,4 +1,4 @@
-"""The compiled steps of a rate-based run: three ways to hand out what is free, and moving the data.
+"""The compiled steps of a rate-based run: ways to hand out what is free, and moving the data.
 
 Each step looks at a coflow's loads before its flows, so a coflow that cannot move costs only its links.
 """
@@ -105,6 +105,48 @@ def fill_greedily(state: State, order: Ints) -> None:
                 rate[flow] += given
                 _take(state, src[flow], given)
                 _take(state, dst[flow], given)
+
+
+@_step
+def fill_each_sender(state: State, order: Ints, cursor: Ints) -> None:
+    """Each sender in turn offers what it has free to its flows, best coflow first.
+
+    Each coflow's flows must be sorted by sender. `cursor` starts at each coflow's first flow.
+    """
+    src, dst, free, left_mb, rate = state.src, state.dst, state.free, state.left_mb, state.rate
+    for i, k in enumerate(order):
+        if not _has_room(state, k):
+            cursor[i] = state.first_flow[k + 1]
+        elif not state.moving[k]:
+            state.moving[k] = True
+            for flow in range(state.first_flow[k], state.first_flow[k + 1]):
+                rate[flow] = 0.0
+    sender = 0
+    while sender < len(free):
+        following = len(free)
+        for i, k in enumerate(order):
+            flow, end = cursor[i], state.first_flow[k + 1]
+            while flow < end and src[flow] == sender:
+                if free[sender] > 0 and free[dst[flow]] > 0 and left_mb[flow] > 0:
+                    given = min(free[sender], free[dst[flow]])
+                    rate[flow] += given
+                    _take(state, src[flow], given)
+                    _take(state, dst[flow], given)
+                flow += 1
+            cursor[i] = flow
+            if flow < end:
+                following = min(following, src[flow])
+        sender = following
+
+
+@_step
+def share_in_turn(state: State, order: Ints, share: Floats, taken: Floats) -> None:
+    """`share_equally` for one coflow after another, each with what those before it left."""
+    for i in range(len(order)):
+        if _has_room(state, order[i]):
+            for link in range(len(share)):
+                share[link] = taken[link] = 0.0
+            share_equally(state, order[i : i + 1], share, taken)
 
 
 @_step

@@ -15,6 +15,7 @@ _REGISTRY = {
     "lp-ov-ls": "coflow.policies.lp_ov_ls:LpOvLs",
     "sincronia": "coflow.policies.sincronia:Sincronia",
     "varys": "coflow.policies.varys:Varys",
+    "varys-paper": "coflow.policies.varys_paper:VarysPaper",
 }
 
 

@@ -1,0 +1,35 @@
+"""Varys as the paper's sections III and VIII-B describe it, with δ = 0."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coflow.arrays import Int32s, Ints
+from coflow.engine import Engine, Start, rate_kernel
+from coflow.engine.rate_engine import RateEngine
+from coflow.engine.rate_state import State
+from coflow.policies.base import Active, Decision, Policy
+from coflow.workload import Workload
+
+
+class VarysPaper(Policy):
+    """Smallest remaining effective size first, ranked again at each arrival and completion."""
+
+    name = "varys-paper"
+
+    def decide(self, active: Active, previous: Decision | None) -> Decision:
+        order = active.remaining_size_s.argsort(kind="stable")
+        return Decision(order=active.named(order), until_completion=True)
+
+    def flow_order(self, workload: Workload) -> Int32s:
+        """By sender, as the backfill needs, and then as in the file."""
+        order = np.lexsort((workload.src, workload.coflow))
+        return (order - np.repeat(workload.flow_start[:-1], workload.width)).astype(np.int32)
+
+    def engine(self, start: Start) -> Engine:
+        return RateEngine(start, _madd_then_each_sender)
+
+
+def _madd_then_each_sender(state: State, order: Ints) -> None:
+    rate_kernel.finish_together(state, order)
+    rate_kernel.fill_each_sender(state, order, state.first_flow[order].astype(np.int64))
