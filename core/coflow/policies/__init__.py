@@ -13,9 +13,17 @@ __all__ = ["Active", "Decision", "Policy", "PolicyOptions", "Solve", "make_polic
 _REGISTRY = {
     "lp-online": "coflow.policies.lp_online:LpOnline",
     "lp-ov-ls": "coflow.policies.lp_ov_ls:LpOvLs",
+    "lp-ii-gb": "coflow.policies.lp_ii_gb:LpIiGb",
+    "lp-ov-gb": "coflow.policies.lp_ov_gb:LpOvGb",
     "sincronia": "coflow.policies.sincronia:Sincronia",
     "varys": "coflow.policies.varys:Varys",
     "varys-paper": "coflow.policies.varys_paper:VarysPaper",
+    "aalo": "coflow.policies.aalo:Aalo",
+    "fifo": "coflow.policies.heuristics:Fifo",
+    "scf": "coflow.policies.heuristics:Scf",
+    "ncf": "coflow.policies.heuristics:Ncf",
+    "lcf": "coflow.policies.heuristics:Lcf",
+    "fair": "coflow.policies.fair:Fair",
 }
 
 
