@@ -12,6 +12,7 @@ from coflow.errors import CoflowError, InputError
 from coflow_cli.bound import bound
 from coflow_cli.generate import generate
 from coflow_cli.inspect import inspect
+from coflow_cli.reproduce import reproduce
 from coflow_cli.run import run
 from coflow_cli.simulate import simulate
 
@@ -27,6 +28,7 @@ app.command()(simulate)
 app.command()(bound)
 app.command()(inspect)
 app.command()(generate)
+app.command()(reproduce)
 
 
 def _print_version(wanted: bool) -> None:

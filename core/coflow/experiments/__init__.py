@@ -1,0 +1,1 @@
+"""The experiments of the paper's section VIII, as `coflow reproduce` runs them."""
