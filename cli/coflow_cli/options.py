@@ -85,7 +85,9 @@ Weights = Annotated[
 Seed = Annotated[
     int, typer.Option("--seed", metavar="N", callback=within(0, 1e20), help="The seed for anything random.")
 ]
-PolicyName = Annotated[str, typer.Option("--policy", metavar="NAME", help="The scheduling policy.")]
+PolicyName = Annotated[
+    str, typer.Option("--policy", metavar="NAME", help="The scheduling policy, or module:Class for your own.")
+]
 Gap = Annotated[
     float,
     typer.Option(
@@ -101,7 +103,8 @@ ResolveEvery = Annotated[
         "--resolve-every",
         metavar="T",
         callback=within(1e-6, 1e12),
-        help="Solve the online LP every T workload seconds, in place of at each arrival.",
+        help="Solve the online LP every T workload seconds, in place of at each arrival. "
+        "With aalo, update the queues at least that often.",
     ),
 ]
 SolveBudget = Annotated[

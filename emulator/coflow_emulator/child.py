@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from coflow.errors import CoflowError
-from coflow_emulator.child_main import LENGTH, frame
+from coflow_emulator.child_main import LENGTH, PARENT_PATH, frame
 
 START_WALL_S = 300.0
 """Enough to compile every kernel, or to start Ray, on a slow and busy machine."""
@@ -43,7 +43,11 @@ class Child:
                 stdin=theirs.fileno(),
                 stdout=output,
                 stderr=output if folder else None,
-                env={"OPENBLAS_NUM_THREADS": "1", **(os.environ if env is None else env)},
+                env={
+                    "OPENBLAS_NUM_THREADS": "1",
+                    **(os.environ if env is None else env),
+                    PARENT_PATH: os.pathsep.join(map(os.path.abspath, sys.path)),
+                },
                 start_new_session=True,
             )
 

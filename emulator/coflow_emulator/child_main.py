@@ -21,6 +21,7 @@ import traceback
 from typing import Any
 
 LENGTH = struct.Struct("<Q")
+PARENT_PATH = "COFLOW_PARENT_PATH"
 
 # A process cannot both kill its own group and tidy up afterwards, so one outside the group does it.
 _SWEEP = """
@@ -75,6 +76,9 @@ class Parent:
 def main(module: str, folder: str) -> None:
     """Call the module's `serve(parent)`, and hand the parent any error in place of its next reply."""
     parent = Parent(folder)
+    # A pickle may name a user's module that only the parent's path leads to. Last, so that it hides nothing.
+    theirs = os.environ.pop(PARENT_PATH, "").split(os.pathsep)
+    sys.path += [entry for entry in theirs if entry and entry not in sys.path]
 
     from coflow.errors import CoflowError
 

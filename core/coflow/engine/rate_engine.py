@@ -140,8 +140,11 @@ class RateEngine:
             self._record(end_s)
         drained = np.empty(len(self._moving), np.bool_)
         rate_kernel.move(self._state, self._moving, end_s - self.now_s, rate_kernel.CLOCK * end_s, drained)
+        return self._reach(end_s, self._moving[drained])
+
+    def _reach(self, end_s: float, changed: Ints) -> Ints:
+        """Set the clock, given the coflows that have run out of ready flows. Returns those that complete."""
         self.now_s = end_s
-        changed = self._moving[drained]
         self._ready[changed] = False
         if self._late_s[0] <= end_s:
             changed = np.union1d(changed, self._release_late_flows())
@@ -159,17 +162,20 @@ class RateEngine:
             self._make_ready(k)
         return coflows
 
-    def _record(self, end_s: float) -> None:
-        state = self._state
-        parts = map(self._flows, self._moving.tolist())
-        flows = np.concatenate([np.arange(part.start, part.stop) for part in parts])
-        flows = flows[(state.left_mb[flows] > 0) & (state.rate[flows] > 0)]
-        self._rows += len(flows)
+    def _count_rows(self, rows: int) -> None:
+        self._rows += rows
         if self._rows > MOST_SEGMENTS:
             raise InputError(
                 f"this policy's schedule has over {MOST_SEGMENTS:,} segments, too many to keep or audit: "
                 "ask for neither, or use fewer coflows"
             )
+
+    def _record(self, end_s: float) -> None:
+        state = self._state
+        parts = map(self._flows, self._moving.tolist())
+        flows = np.concatenate([np.arange(part.start, part.stop) for part in parts])
+        flows = flows[(state.left_mb[flows] > 0) & (state.rate[flows] > 0)]
+        self._count_rows(len(flows))
         left_mb, rate = state.left_mb[flows], state.rate[flows]
         finish_s = self.now_s + left_mb / rate
         # A flow whose finish is tied with the step's end is stretched to it, so that it moves no more.

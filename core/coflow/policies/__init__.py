@@ -6,6 +6,7 @@ from importlib import import_module
 
 from coflow.errors import InputError
 from coflow.policies.base import Active, Decision, Policy, PolicyOptions, Solve
+from coflow.policies.own import load_policy
 
 __all__ = ["Active", "Decision", "Policy", "PolicyOptions", "Solve", "make_policy", "policy_names"]
 
@@ -33,9 +34,11 @@ def policy_names() -> tuple[str, ...]:
 
 
 def make_policy(name: str, options: PolicyOptions | None = None) -> Policy:
-    """The policy of this name."""
+    """The policy of this name, or a user's own if the name is `module:Class`."""
+    if ":" in name:
+        return load_policy(name, options or PolicyOptions())
     if name not in _REGISTRY:
-        raise InputError(f"there is no policy {name!r}: use one of {', '.join(_REGISTRY)}")
+        raise InputError(f"there is no policy {name!r}: use one of {', '.join(_REGISTRY)}, or module:Class")
     module, _, attribute = _REGISTRY[name].partition(":")
     policy: Policy = getattr(import_module(module), attribute)(options or PolicyOptions())
     return policy
