@@ -1,4 +1,4 @@
-"""The child process that hands cases to Ray. Only `ray_cases` may start it, because it sets the environment."""
+"""The child process that hands cases to Ray. Only `ray_cases` may start it: that sets the environment."""
 
 from __future__ import annotations
 

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from coflow.generate import with_weights
 from coflow.policies import PolicyOptions, make_policy
+from coflow.synthetic import paper_instance
 from coflow.workload import Workload
 
 TRACE = "trace"
@@ -58,7 +60,7 @@ class Outcome:
 
 
 Executor = Callable[[Sequence[Case], Workload | None], Generator[tuple[Case, Outcome | str], None, None]]
-"""Calls `attempt` on each case and the trace, and yields the answers as they come. Closing it ends the work."""
+"""Calls `attempt` on each case and the trace, and yields answers as they come. Closing it ends the work."""
 
 
 def attempt(case: Case, trace: Workload | None) -> Outcome | str:
@@ -72,8 +74,6 @@ def attempt(case: Case, trace: Workload | None) -> Outcome | str:
 def workload_of(case: Case, trace: Workload | None) -> Workload:
     """The workload that the paper describes for this case."""
     if case.traffic != TRACE:
-        from coflow.synthetic import paper_instance
-
         return paper_instance(case.traffic, releases=case.releases, seed=case.seed or 0)
     if trace is None:
         raise ValueError("this case needs a trace")
@@ -82,10 +82,7 @@ def workload_of(case: Case, trace: Workload | None) -> Workload:
         # The paper does not say so, but only with the trace's first K release times do the figures of its
         # section VIII-E come out.
         kept = replace(kept, release_s=np.sort(trace.release_s)[: kept.coflows], flow_release_s=None)
-    if case.seed is not None:
-        kept = replace(kept, weight=np.random.default_rng(case.seed).random(kept.coflows))
-    else:
-        kept = replace(kept, weight=np.ones(kept.coflows))
+    kept = with_weights(kept, "equal") if case.seed is None else with_weights(kept, "random", case.seed)
     return kept.with_arrival_scale(_ARRIVAL_SCALE if case.releases else 0)
 
 

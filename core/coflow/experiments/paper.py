@@ -95,7 +95,7 @@ def _table_2(scope: Scope) -> Experiment:
     return Experiment(
         name="table2",
         title="Table II: distance from the lower bound",
-        note=f"Random weights are uniform on [0, 1]. Draws of them, summed: {scope.weight_draws}.",
+        note=f"Random weights are uniform from 0 to 1. Draws of them, summed: {scope.weight_draws}.",
         tables=(Table(quantity=quantity, row_heading="Case", cells=cells),),
     )
 

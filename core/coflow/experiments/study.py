@@ -90,7 +90,7 @@ def plan(
 
 
 def carry_out(study: Study, store: Store, executor: Executor, progress: Callable[[int], None]) -> Findings:
-    """Save each outcome as it comes. `progress` is told how many cases are done, first those that were saved."""
+    """Save each outcome as it comes. `progress` is told how many cases are done, the saved ones included."""
     cases = study.cases
     outcomes = {case: saved for case in cases if (saved := store.load(case))}
     findings = Findings(outcomes=outcomes, failures={}, resumed=len(outcomes))
