@@ -10,6 +10,7 @@ import typer
 
 from coflow.errors import CoflowError, InputError
 from coflow_cli.bound import bound
+from coflow_cli.compare import compare
 from coflow_cli.generate import generate
 from coflow_cli.inspect import inspect
 from coflow_cli.reproduce import reproduce
@@ -25,6 +26,7 @@ app = typer.Typer(
 )
 app.command()(run)
 app.command()(simulate)
+app.command()(compare)
 app.command()(bound)
 app.command()(inspect)
 app.command()(generate)

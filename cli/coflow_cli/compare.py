@@ -1,0 +1,162 @@
+"""`coflow compare`."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from coflow.errors import CoflowError
+from coflow_cli import options
+from coflow_cli.report import recorded_options
+from coflow_cli.stop_request import StopRequest
+
+if TYPE_CHECKING:
+    from coflow.comparison import Comparison
+
+Policies = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--policy",
+        metavar="NAME",
+        help="A policy to compare. Repeat it, or separate names with commas.  [default: all]",
+    ),
+]
+Workers = Annotated[
+    int | None,
+    typer.Option(
+        "--workers",
+        metavar="N",
+        callback=options.within(0, 1024),
+        help="Processes to use; 0 stays in this one.  [default: one for each core]",
+    ),
+]
+TimeLimit = Annotated[
+    float | None,
+    typer.Option(
+        "--time-limit",
+        metavar="SECONDS",
+        callback=options.within(1e-3, 1e9),
+        help="Give up on a policy after this much wall time, and settle for the best bound so far.",
+    ),
+]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="Write CSV, an HTML report and its figures in this folder."),
+]
+
+
+def compare(
+    context: typer.Context,
+    path: options.TracePath,
+    policy: Policies = None,
+    gap: options.Gap = options.DEFAULT_GAP,
+    resolve_every: options.ResolveEvery = None,
+    solve_budget: options.SolveBudget = options.DEFAULT_SOLVE_BUDGET_S,
+    tau: options.Tau = options.DEFAULT_TAU_S,
+    delta: options.Delta = 0.0,
+    arrival_scale: options.ArrivalScale = 1.0,
+    min_flows: options.MinFlows = 1,
+    link_rate: options.LinkRate = None,
+    weights: options.Weights = None,
+    seed: options.Seed = 0,
+    workers: Workers = None,
+    time_limit: TimeLimit = None,
+    as_json: options.Json = False,
+    out: Out = None,
+) -> None:
+    """Simulate several policies on one trace, and rank them against the lower bound."""
+    trace = options.load(
+        path,
+        arrival_scale=arrival_scale,
+        min_flows=min_flows,
+        link_rate=link_rate,
+        weights=weights,
+        seed=seed,
+    )
+
+    from coflow import comparison
+    from coflow.comparison import folder
+    from coflow.policies import PolicyOptions, policy_names
+    from coflow.summary import to_json
+
+    asked = [name.strip() for names in policy or policy_names() for name in names.split(",")]
+    names = list(dict.fromkeys(filter(None, asked)))
+    settings = PolicyOptions(
+        gap=gap, resolve_every_s=resolve_every, solve_budget_s=solve_budget, tau=tau, delta=delta
+    )
+    if out is not None:
+        folder.prepare(out)
+    # A user's policy may print, and standard output is for the result alone.
+    with StopRequest() as stop, _progress(names) as progress, redirect_stdout(sys.stderr):
+        found = comparison.compare(
+            trace.workload,
+            names,
+            settings,
+            workers=_cores() if workers is None else workers,
+            time_limit_s=time_limit,
+            progress=progress,
+            should_stop=stop.made,
+        )
+    try:
+        typer.echo(to_json(found.summary()) if as_json else _table(found))
+    finally:  # a closed pipe must not lose the files too
+        if out is not None:
+            folder.write(out, found, trace=trace, seed=seed, options=recorded_options(context))
+    if out is not None and not as_json:
+        typer.echo(f"Report: {out / 'report.html'}")
+    if stop.signal is not None:
+        raise typer.Exit(128 + stop.signal)
+    if failed := [_text(f"{entry.policy}: {entry.error}") for entry in found.entries if entry.error]:
+        raise CoflowError("\n  ".join([f"{len(failed)} of {len(names)} policies failed:", *failed]))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def _progress(names: Sequence[str]) -> Iterator[Callable[[Sequence[str]], None]]:
+    """On a terminal, a bar on standard error that is gone afterwards."""
+    if not sys.stderr.isatty():
+        yield lambda left: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = bars.BarColumn(20), bars.MofNCompleteColumn(), bars.TimeElapsedColumn()
+    label = bars.TextColumn("{task.description}", markup=False)
+    with bars.Progress(
+        *columns, label, console=Console(stderr=True), transient=True, refresh_per_second=2
+    ) as bar:
+        task = bar.add_task("", total=len(names))
+
+        def update(left: Sequence[str]) -> None:
+            waiting = ", ".join([*left[:3], "…"] if len(left) > 3 else left) or "the bound"
+            bar.update(task, completed=len(names) - len(left), description=_text(f"Waiting for {waiting}"))
+
+        update(names)
+        yield update
+
+
+def _table(found: Comparison) -> str:
+    from coflow.comparison.results import COLUMNS, cells
+
+    rows, workload = found.rows(), found.workload
+    names = ["", "Policy", *(_text(row["policy"]) for row in rows)]
+    lines = [name.ljust(max(map(len, names))) for name in names]
+    for key, title in COLUMNS.items():
+        column = [*title.split(" ", 1), *cells(rows, key)]  # titles take two lines, to fit 80 columns
+        lines = [f"{line}  {text:>{max(map(len, column))}}" for line, text in zip(lines, column, strict=True)]
+    title = f"{workload.coflows:,} coflows, {workload.flows:,} flows, {workload.ports:,} ports"
+    return "\n".join([title, _text(found.bound_sentence()), "", *lines])
+
+
+def _text(words: str) -> str:
+    """Words that cannot steer a terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in words)

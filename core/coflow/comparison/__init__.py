@@ -1,0 +1,6 @@
+"""Several policies on one workload, side by side, and against the LP's lower bound."""
+
+from coflow.comparison.results import Comparison, Entry
+from coflow.comparison.running import compare
+
+__all__ = ["Comparison", "Entry", "compare"]

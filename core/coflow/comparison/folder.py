@@ -1,0 +1,94 @@
+"""The folder that `coflow compare --out` writes."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coflow import run_folder
+from coflow.atomic import write_file
+from coflow.comparison import plots
+from coflow.comparison.page import page
+from coflow.comparison.results import FIELDS, Comparison
+from coflow.errors import InputError
+from coflow.figures import render
+from coflow.formats import Trace
+from coflow.summary import to_json
+
+FORMAT = "coflow-comparison"
+FORMAT_VERSION = 1
+
+_KINDS = ("pdf", "svg")
+_FILES = ("policies.csv", "report.html", *(f"{name}.{kind}" for name in plots.NAMES for kind in _KINDS))
+_COFLOW_FIELDS = ("policy", "coflow", "weight", "release_s", "completion_s", "cct_s", "flows", "size_mb")
+
+
+def prepare(folder: Path) -> None:
+    """Make the folder and check that it can take a comparison. Call it first, so that none is wasted."""
+    run_folder.prepare(folder)
+    for name in _FILES:
+        if os.path.lexists(folder / name):
+            raise InputError(f"{folder} already holds {name}: choose another folder, or remove it")
+
+
+def write(
+    folder: Path, comparison: Comparison, *, trace: Trace, seed: int, options: Mapping[str, Any]
+) -> None:
+    """Save a comparison in a folder that `prepare` accepted.
+
+    Each file appears whole and replaces nothing. The numbers come first, and summary.json last.
+    """
+    record = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "version": version("coflow-control"),
+        "command": "compare",
+        "trace": {"path": trace.path, "format": trace.format, "sha256": trace.sha256},
+        "seed": seed,
+        "options": options,
+        **comparison.summary(),
+    }
+    write_file(folder / "coflows.csv", _coflow_csv(comparison))
+    table = ([_cell(row[key]) for key in FIELDS] for row in record["policies"])
+    write_file(folder / "policies.csv", [_csv([FIELDS, *table])])
+    figures = []
+    for plot in plots.plots(comparison):
+        drawn = {kind: render(plot.figure, kind) for kind in _KINDS}
+        for kind, data in drawn.items():
+            write_file(folder / f"{plot.name}.{kind}", [data])
+        figures.append((plot, drawn["svg"]))
+    write_file(folder / "report.html", [page(comparison, record, figures).encode(errors="replace")])
+    write_file(folder / "summary.json", [to_json(record).encode(), b"\n"])
+
+
+def _coflow_csv(comparison: Comparison) -> Iterator[bytes]:
+    workload = comparison.workload
+    ids = list(map(_cell, workload.ids))
+    size_mb = np.add.reduceat(workload.size_mb, workload.flow_start[:-1])
+    yield _csv([_COFLOW_FIELDS])
+    for policy, result in comparison.results.items():
+        cct_s = result.completion_s - workload.release_s
+        numbers = workload.weight, workload.release_s, result.completion_s, cct_s, workload.width, size_mb
+        yield _csv(
+            zip([_cell(policy)] * len(ids), ids, *(column.tolist() for column in numbers), strict=True)
+        )
+
+
+def _csv(rows: Iterable[Sequence[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode(errors="replace")
+
+
+def _cell(value: Any) -> Any:
+    """The value, marked as text if a spreadsheet would run it as a formula."""
+    if not isinstance(value, str) or value.removeprefix("-").isdigit():
+        return value
+    return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) else value

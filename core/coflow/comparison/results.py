@@ -1,0 +1,87 @@
+"""What a comparison found, and its table."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from coflow.result import Result
+from coflow.summary import describe, summarize
+from coflow.workload import Workload
+
+# The table's figures, by their keys in `Comparison.rows`.
+COLUMNS = {
+    "total_weighted_completion_s": "Weighted completion (s)",
+    "ratio_to_bound": "Ratio to bound",
+    "mean_cct_s": "Mean CCT (s)",
+    "p95_cct_s": "p95 CCT (s)",
+    "unfairness_s": "Unfairness (s)",
+    "run_time_s": "Run time (s)",
+}
+FIELDS = ("policy", *COLUMNS, "mean_completion_s", "makespan_s", "error")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Entry:
+    """One policy's result and the CPU time of its simulation, or else why it has none."""
+
+    policy: str
+    result: Result | None = None
+    run_time_s: float | None = None
+    error: str | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Comparison:
+    """The entries, in the order asked for.
+
+    No schedule's total weighted completion time is below `lower_bound_s`, which is within `gap` of the LP's
+    optimum. Both are None if there is no bound, and `bound_error` then says why.
+    """
+
+    workload: Workload
+    entries: tuple[Entry, ...]
+    lower_bound_s: float | None = None
+    gap: float | None = None
+    bound_error: str | None = None
+
+    @property
+    def results(self) -> dict[str, Result]:
+        """The results of the policies that finished, by name."""
+        return {entry.policy: entry.result for entry in self.entries if entry.result is not None}
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The table as plain values: the least weighted completion first, and failures last."""
+        rows = []
+        for entry in self.entries:
+            found = {} if entry.result is None else summarize(entry.result)
+            found.update(policy=entry.policy, run_time_s=entry.run_time_s, error=entry.error)
+            if entry.result is not None and self.lower_bound_s:
+                found["ratio_to_bound"] = found["total_weighted_completion_s"] / self.lower_bound_s
+            rows.append({key: found.get(key) for key in (*FIELDS, "details")})
+        return sorted(rows, key=lambda row: math.inf if row["error"] else row["total_weighted_completion_s"])
+
+    def summary(self) -> dict[str, Any]:
+        """What `coflow compare --json` prints."""
+        bound = {"lower_bound_s": self.lower_bound_s, "gap": self.gap, "bound_error": self.bound_error}
+        return {**describe(self.workload), **bound, "policies": self.rows()}
+
+    def bound_sentence(self) -> str:
+        """The bound for people, or why there is none."""
+        if self.lower_bound_s is None:
+            return f"No lower bound: {self.bound_error}"
+        value = f"{self.lower_bound_s:,.{_decimals(self.lower_bound_s)}f}"
+        return f"Lower bound: {value} s, proved to be within {self.gap:.3%} of the LP's optimum"
+
+
+def cells(rows: list[dict[str, Any]], key: str) -> list[str]:
+    """One column for people, with its decimal points in line."""
+    least = min((row[key] for row in rows if row[key]), default=1.0)
+    decimals = {"ratio_to_bound": 4, "run_time_s": 3}.get(key, _decimals(least))
+    return ["–" if row[key] is None else f"{row[key]:,.{decimals}f}" for row in rows]
+
+
+def _decimals(value: float) -> int:
+    """Enough for four significant digits."""
+    return min(max(3 - math.floor(math.log10(value or 1)), 0), 9)
