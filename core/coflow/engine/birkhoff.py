@@ -17,7 +17,8 @@ def decompose(row: Ints, column: Ints, time_s: Floats, until_s: float) -> tuple[
     """Give each entry its time, one at once in any row or column, within the largest row or column sum.
 
     Returns the entry, start and end of every turn that starts by `until_s`. An entry's turns are in time
-    order, and one turn spans all the successive matchings that keep the entry. Earlier entries are tried first.
+    order, and one turn spans all the successive matchings that keep the entry. Earlier entries go first
+    where there is a choice.
     """
     entries = len(row)
     row, column = np.unique(row, return_inverse=True)[1], np.unique(column, return_inverse=True)[1]

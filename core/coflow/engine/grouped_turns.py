@@ -41,13 +41,14 @@ class Turns:
 
 
 def in_proportion(demand: Demand, until_s: float) -> Turns:
-    """Each pair gets d / W, and then in turn all that its links have free, until the group is done."""
+    """Each pair gets d / W, and then the pairs in turn fill their links, until the group is done."""
     capacity = demand.link_mb_per_s
     lasts_s = max(float((demand.per_link(demand.group_mb) / capacity).max()), _SHORTEST_S)
     rate = demand.group_mb / lasts_s
-    top_up(
-        demand.src, demand.dst, rate, np.full(len(rate), np.inf), capacity - demand.per_link(rate), capacity
-    )
+    free = capacity - demand.per_link(rate)
+    # A pair that runs dry wastes its rate, so at first none gets more than it can use to the end.
+    for most in demand.queued_mb / lasts_s, np.full(len(rate), np.inf):
+        top_up(demand.src, demand.dst, rate, most, free, capacity)
     pair = np.flatnonzero(rate > 0)
     return Turns(pair, np.zeros(len(pair)), np.full(len(pair), lasts_s), rate[pair])
 
