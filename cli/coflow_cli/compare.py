@@ -107,7 +107,8 @@ def compare(
         typer.echo(to_json(found.summary()) if as_json else _table(found))
     finally:  # a closed pipe must not lose the files too
         if out is not None:
-            folder.write(out, found, trace=trace, seed=seed, options=recorded_options(context))
+            used = {**recorded_options(context), "policy": names}
+            folder.write(out, found, trace=trace, seed=seed, options=used)
     if out is not None and not as_json:
         typer.echo(f"Report: {out / 'report.html'}")
     if stop.signal is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import json
+import shlex
 from base64 import b64encode
 from collections.abc import Mapping, Sequence
 from html import escape
@@ -42,21 +42,12 @@ def page(comparison: Comparison, record: Mapping[str, Any], figures: Sequence[tu
     trace = record["trace"]
     title = escape(f"Policies compared on {PurePath(trace['path'] or trace['format']).name}")
     total_mb = format(record["total_mb"], ",.0f" if record["total_mb"] >= 100 else ".3g")
+    last_s = record["last_release_s"]
     facts = (
-        f"{record['coflows']:,} coflows, {record['flows']:,} flows and {total_mb} MB on "
-        f"{record['ports']:,} ports. The last release is at {record['last_release_s']:,.6g} s."
+        f"{record['coflows']:,} coflows, {record['flows']:,} flows and {total_mb} MB "
+        f"on {record['ports']:,} ports, released {f'by {last_s:,.5g} s' if last_s else 'at once'}."
     )
-    options = {name: value for name, value in record["options"].items() if name not in ("json", "out")}
-    origin = {
-        "Trace": trace["path"],
-        "SHA-256": trace["sha256"],
-        "Version": f"coflow {record['version']}",
-        "Options": ", ".join(
-            f"{name}={json.dumps(value, ensure_ascii=False)}"
-            for name, value in options.items()
-            if value is not None
-        ),
-    }
+    origin = {"Command": _command(record), "Trace's SHA-256": trace["sha256"], "Version": record["version"]}
     made = "".join(f"<dt>{name}</dt><dd>{escape(text)}</dd>" for name, text in origin.items() if text)
     sections = "".join(_section(plot, svg) for plot, svg in figures)
     return f"""<!doctype html>
@@ -76,13 +67,22 @@ def page(comparison: Comparison, record: Mapping[str, Any], figures: Sequence[tu
 <div class="wide">{_table(record["policies"])}</div>
 <p class="note">Lower is better, and the best of each column is bold. Completion is a time on the workload's
 clock; CCT is completion minus release. No schedule has a ratio below 1. Unfairness is the standard deviation
-of progress among the coflows that remain, averaged over departures. Run time is the simulation's CPU time.</p>
+of progress among the coflows that remain, averaged over departures. Run time is the CPU time of the
+simulation.</p>
 {sections}
 <h2>To repeat this</h2>
 <dl>{made}</dl>
 </body>
 </html>
 """
+
+
+def _command(record: Mapping[str, Any]) -> str:
+    words = ["coflow", "compare", record["trace"]["path"] or "TRACE"]
+    for name, value in record["options"].items():
+        if value is not None and name not in ("json", "out"):
+            words += ["--" + name.replace("_", "-"), ",".join(value) if name == "policy" else str(value)]
+    return shlex.join(words)
 
 
 def _table(rows: list[dict[str, Any]]) -> str:
@@ -110,5 +110,5 @@ def _section(plot: Plot, svg: bytes) -> str:
     source = f"data:image/svg+xml;base64,{b64encode(svg).decode()}"
     return (
         f'<h2>{plot.title}</h2>\n<figure><img alt="{plot.title}" src="{source}">\n'
-        f"<figcaption>{plot.caption} For papers: {plot.name}.pdf and {plot.name}.svg.</figcaption></figure>\n"
+        f"<figcaption>{plot.caption} Also in {plot.name}.pdf and {plot.name}.svg.</figcaption></figure>\n"
     )

@@ -67,7 +67,7 @@ def plots(comparison: Comparison) -> Iterator[Plot]:
         "timeline",
         "Timeline",
         "One line for each coflow, from its release to its completion. The grey part is the least that it "
-        "could take alone, and the coloured part is the delay that sharing the fabric added. Rows are the "
+        "could take alone, and the blue part is the delay that sharing the fabric added. Rows are the "
         "same in every panel: by release, and then by that least time.",
         _timeline(cct_s, workload.release_s, alone_s),
     )
@@ -140,7 +140,11 @@ def _breakdown(cct_s: dict[str, Floats], size_mb: Floats, width: Floats) -> Figu
         ratio = np.divide(mean_s, best_s, out=np.where(mean_s > 0, np.inf, 1.0), where=best_s > 0)
         panels.append((title, [f"{edges}\nn = {group.sum():,}" for edges, group in groups.items()], ratio))
     norm = LogNorm(1, min(max(2, *(ratio.max() for _, _, ratio in panels)), 30), clip=True)
-    shape = {"sharey": True, "width_ratios": [len(labels) for _, labels, _ in panels]}
+    shape = {
+        "sharey": True,
+        "width_ratios": [len(labels) for _, labels, _ in panels],
+        "gridspec_kw": {"wspace": 0.06},
+    }
     with new_figure(1, 2, width_in=PAGE_IN, height_in=0.95 + 0.19 * len(table), **shape) as (figure, both):
         for axes, (title, labels, ratio) in zip(both, panels, strict=True):
             x, y = np.arange(len(labels) + 1) - 0.5, np.arange(len(table) + 1) - 0.5
@@ -190,11 +194,11 @@ def _groups(values: Floats) -> dict[str, Any]:
 
 
 def _timeline(cct_s: dict[str, Floats], release_s: Floats, alone_s: Floats) -> Figure:
-    styles, count = policy_styles(list(cct_s)), len(release_s)
+    count = len(release_s)
     order = np.lexsort((alone_s, release_s))
     columns = _columns(len(cct_s), 4 if len(cct_s) > 6 else 3)
     rows, panel_in = math.ceil(len(cct_s) / columns), 1.35 if len(cct_s) > 6 else 1.9
-    line = {
+    line: dict[str, Any] = {
         "linewidth": float(np.clip(0.65 * 72 * (panel_in - 0.3) / count, 0.3, 5)),
         "solid_capstyle": "butt",
         "rasterized": count > _MOST_VECTOR_ROWS,
@@ -206,11 +210,13 @@ def _timeline(cct_s: dict[str, Floats], release_s: Floats, alone_s: Floats) -> F
         """One broken line, which makes a far smaller file than a line for each coflow."""
         return np.column_stack([start_s[order], end_s[order], np.full(count, np.nan)]).ravel()
 
-    size = {"width_in": PAGE_IN, "height_in": 0.4 + panel_in * rows}
+    size = {"width_in": PAGE_IN, "height_in": 0.55 + panel_in * rows}
     with new_figure(rows, columns, **size, sharex=True, sharey=True) as (figure, panels):
         for place, (axes, (name, cct)) in enumerate(zip(panels, cct_s.items(), strict=False)):
-            axes.plot(spans(release_s, release_s + alone_s), y, color="#c4c4c4", **line)
-            axes.plot(spans(release_s + alone_s, release_s + cct), y, color=styles[name].color, **line)
+            axes.plot(spans(release_s, release_s + alone_s), y, color="#b8b8b8", label="Time alone", **line)
+            axes.plot(
+                spans(release_s + alone_s, release_s + cct), y, color="#08519c", label="Added delay", **line
+            )
             axes.set_title(_label(name), loc="left", pad=3)
             axes.grid(False, axis="y")
             axes.tick_params(labelbottom=place + columns >= len(cct_s))
@@ -220,6 +226,9 @@ def _timeline(cct_s: dict[str, Floats], release_s: Floats, alone_s: Floats) -> F
         panels[0].set_ylim(0.5 - 0.02 * count, 0.5 + 1.02 * count)
         panels[0].locator_params("x", nbins=4)
         panels[0].locator_params("y", nbins=4, integer=True, min_n_ticks=1)
+        legend(figure)
+        for sample in figure.legends[0].get_lines():
+            sample.set(linewidth=3, rasterized=False)
         figure.supxlabel("Time (s)", fontsize=8)
         figure.supylabel("Coflow, in order of release", fontsize=8)
     return figure

@@ -29,7 +29,8 @@ NAME = "coflow-workload"
 VERSION = 1
 LAYOUT = "the JSON that `coflow generate` writes"
 
-_OPENING = re.compile(r"(?:\s|#[^\n]*\n)*+(\{|\[\s*\{)")
+# JSON under a comment or a code fence is recognised too, so that it is told what is wrong.
+_OPENING = re.compile(r"(?:\s|(?:#|//|```)[^\n]*\n)*+(\{|\[\s*\{)")
 _FIELDS = {
     "": ("format", "version", "about", "ports", "send_mb_per_s", "receive_mb_per_s", "coflows", "flows"),
     "coflows": ("id", "flows", "weight", "release_s"),
@@ -127,7 +128,7 @@ def _parse(source: Source) -> Any:
         return json.loads(text, object_pairs_hook=_object)
     except json.JSONDecodeError as error:
         cut = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
-        remedy = "fetch it again if it is truncated" if cut else "correct it; JSON allows no comments"
+        remedy = "fetch it again if it is truncated" if cut else "look for a stray comma, comment or ```"
         raise Line(path, error.lineno, "").error(
             f"this is not valid JSON at column {error.colno} ({error.msg}): {remedy}"
         ) from None
@@ -148,7 +149,7 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _workload(document: Any) -> Workload:
     if not isinstance(document, dict) or document.get("format") != NAME:
         raise InputError(f'this JSON has no "format": "{NAME}", so it is not a workload: give {LAYOUT}')
-    version = document.get("version")
+    version: Any = document.get("version")
     if type(version) not in (int, float) or not version >= 1:
         raise InputError(f'"version" is {_shown(version)}: write "version": {VERSION}')
     if version > VERSION:

@@ -1,0 +1,88 @@
+import os
+import time
+
+import numpy as np
+import pytest
+
+import coflow
+from coflow.comparison import plots, running
+from coflow.comparison.workers import Failure, Job, run_spawned
+from coflow.errors import InputError
+from coflow.policies import Policy, make_policy
+from coflow.workload import Workload
+
+# On one link, a coflow of 2 s and then one of 1 s: in that order 2 + 3, and at best 1 + 3.
+PAIR = Workload.build(ports=1, coflow=[0, 1], src=[0, 0], dst=[0, 0], size_mb=[256, 128])
+
+
+class Broken(Policy):
+    name = "broken"
+
+    def decide(self, active, previous):
+        raise KeyError("oops")
+
+
+def test_policies_are_ranked_against_the_bound_and_a_failure_costs_one_row():
+    told = []
+    found = coflow.compare(PAIR, [Broken(), "fifo", make_policy("sincronia")], progress=told.append)
+    assert found.lower_bound_s == pytest.approx(4)
+    assert [(r["policy"], r["ratio_to_bound"], r["mean_cct_s"], r["error"]) for r in found.rows()] == [
+        ("sincronia", pytest.approx(1), 2, None),
+        ("fifo", pytest.approx(1.25), 2.5, None),
+        ("broken", None, None, "KeyError: 'oops'"),
+    ]
+    assert found.results["fifo"].completion_s.tolist() == [2, 3]
+    assert told[-2:] == [["sincronia"], []]
+
+
+def test_stopping_keeps_what_has_finished_even_with_no_bound(monkeypatch):
+    def refuse(*_, **__):
+        raise InputError("too large")
+
+    monkeypatch.setattr(running, "solve_workload", refuse)
+    told = []
+    found = coflow.compare(
+        PAIR, ["sincronia", "fifo"], progress=told.append, should_stop=lambda: ["fifo"] in told
+    )
+    assert (list(found.results), found.bound_error) == (["sincronia"], "too large")
+    assert [row["ratio_to_bound"] for row in found.rows()] == [None, None]
+    assert "stopped" in found.entries[1].error
+
+
+@pytest.mark.parametrize(
+    ("policies", "message"), [([], "at least one"), (["fifo", "fifo"], "two policies"), (["x"], "no policy")]
+)
+def test_a_bad_list_is_refused(policies, message):
+    with pytest.raises(InputError, match=message):
+        coflow.compare(PAIR, policies)
+
+
+def test_a_process_that_dies_or_hangs_costs_only_its_own_answer():
+    jobs = [Job(os._exit), Job(lambda _: 0), Job(hex), Job(time.sleep, time_limit_s=0.05)]
+    answers = dict(run_spawned(jobs, 200, lambda: False, 1))
+    assert answers[0] == Failure("its process died (exit status 200)")
+    assert "time limit" in answers[3].reason
+    assert isinstance(answers[1], Failure)
+    assert answers[2] == "0xc8"
+
+
+@pytest.mark.parametrize("values", [[0], [5, 5], [0, 2**-20, 1, 2**30], range(1, 300), [0.1, 0.2, 0.3]])
+def test_every_coflow_is_in_one_group(values):
+    groups = plots._groups(np.array(values, float))
+    assert len(groups) <= 5
+    assert (sum(groups.values()) == 1).all()
+
+
+def test_the_figures_draw_the_results():
+    figures = {plot.name: plot.figure for plot in plots.plots(coflow.compare(PAIR, ["fifo", "sincronia"]))}
+    assert [text.get_text() for text in figures["overview"].axes[0].texts] == ["1.000", "1.250"]
+    assert [line.get_xdata().tolist() for line in figures["cct"].axes[0].lines] == [[1, 1, 3], [2, 2, 3]]
+    assert figures["cct"].axes[1].lines[1].get_xdata().tolist() == [1, 1, 3]
+    assert [text.get_text() for text in figures["breakdown"].axes[0].texts] == [
+        "1.00",
+        "1.50",
+        "3.00",
+        "1.00",
+    ]
+    delay = figures["timeline"].axes[1].lines[1].get_xdata()
+    np.testing.assert_array_equal(delay, [1, 3, np.nan, 2, 2, np.nan])
