@@ -75,7 +75,7 @@ def test_every_coflow_is_in_one_group(values):
 
 def test_the_figures_draw_the_results():
     figures = {plot.name: plot.figure for plot in plots.plots(coflow.compare(PAIR, ["fifo", "sincronia"]))}
-    assert [text.get_text() for text in figures["overview"].axes[0].texts] == ["1.000", "1.250"]
+    assert [text.get_text() for text in figures["overview"].axes[0].texts] == ["1.0000", "1.2500"]
     assert [line.get_xdata().tolist() for line in figures["cct"].axes[0].lines] == [[1, 1, 3], [2, 2, 3]]
     assert figures["cct"].axes[1].lines[1].get_xdata().tolist() == [1, 1, 3]
     assert [text.get_text() for text in figures["breakdown"].axes[0].texts] == [

@@ -90,8 +90,8 @@ def _overview(rows: list[dict[str, Any]]) -> Figure:
             for place, row in enumerate(rows):
                 value, color = row[key], styles[row["policy"]].color
                 bar = axes.barh(place, max(value - base, 0), 0.62, left=base, color=color)
-                axes.bar_label(bar, [f"{value:.3f}" if base else _number(value)], padding=2, fontsize=6.5)
-            axes.set_xlim(base, base + 1.22 * (max(row[key] for row in rows) - base) + 1e-3 * base or 1)
+                axes.bar_label(bar, [f"{value:.4f}" if base else _number(value)], padding=2, fontsize=6.5)
+            axes.set_xlim(base, base + 1.28 * (max(row[key] for row in rows) - base) + 1e-3 * base or 1)
             axes.set_xlabel(title)
             axes.locator_params("x", nbins=4)
             axes.xaxis.set_major_formatter(lambda value, _: f"{value:,g}")
@@ -199,7 +199,7 @@ def _timeline(cct_s: dict[str, Floats], release_s: Floats, alone_s: Floats) -> F
     columns = _columns(len(cct_s), 4 if len(cct_s) > 6 else 3)
     rows, panel_in = math.ceil(len(cct_s) / columns), 1.35 if len(cct_s) > 6 else 1.9
     line: dict[str, Any] = {
-        "linewidth": float(np.clip(0.65 * 72 * (panel_in - 0.3) / count, 0.3, 5)),
+        "linewidth": float(np.clip(0.65 * 72 * (panel_in - 0.3) / count, 0.7, 5)),
         "solid_capstyle": "butt",
         "rasterized": count > _MOST_VECTOR_ROWS,
         "snap": False,
@@ -217,6 +217,8 @@ def _timeline(cct_s: dict[str, Floats], release_s: Floats, alone_s: Floats) -> F
             axes.plot(
                 spans(release_s + alone_s, release_s + cct), y, color="#08519c", label="Added delay", **line
             )
+            # The line of releases, without which coflows too short to see would leave the panel blank.
+            axes.step(release_s[order], y[::3], where="post", color="#666666", linewidth=0.35)
             axes.set_title(_label(name), loc="left", pad=3)
             axes.grid(False, axis="y")
             axes.tick_params(labelbottom=place + columns >= len(cct_s))

@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from coflow.result import Result
 from coflow.summary import describe, summarize
 from coflow.workload import Workload
@@ -72,7 +74,8 @@ class Comparison:
         if self.lower_bound_s is None:
             return f"No lower bound: {self.bound_error}"
         value = f"{self.lower_bound_s:,.{_decimals(self.lower_bound_s)}f}"
-        return f"Lower bound: {value} s, proved to be within {self.gap:.3%} of the LP's optimum"
+        gap = np.ceil((self.gap or 0) * 1e5) / 1e5  # rounded up, so that the claim stays true
+        return f"Lower bound: {value} s, proved to be within {gap:.3%} of the LP's optimum"
 
 
 def cells(rows: list[dict[str, Any]], key: str) -> list[str]:
