@@ -8,11 +8,14 @@ import numpy as np
 
 from coflow.arrays import Floats, Ints
 from coflow.engine import Start, max_min_kernel, rate_kernel
+from coflow.engine.flow_order import group_by
 from coflow.engine.max_min_kernel import Pairs, Rows
 from coflow.engine.rate_engine import RateEngine
 from coflow.segments import Segments
 
 _SPARE_ROWS = 1 << 18
+# Empty pairs are added, up to this many times the real ones, if that gives the kernel whole rows.
+_PADDING = 3
 
 
 class MaxMinEngine(RateEngine):
@@ -23,7 +26,6 @@ class MaxMinEngine(RateEngine):
         state, links = self._state, len(self._state.capacity)
         ends, pair = np.unique(state.src.astype(np.int64) * links + state.dst, return_inverse=True)
         self._pair, (self._src, self._dst) = pair.astype(np.uint32), np.divmod(ends, links)
-        self._by_receiver = self._dst.argsort(kind="stable")
         self._owner = start.workload.coflow.astype(np.int64)
 
     @property
@@ -72,33 +74,42 @@ class MaxMinEngine(RateEngine):
         state, count = self._state, np.zeros(len(self._src), np.int64)
         flows = state.first_flow, sending, state.left_mb, self._pair
         max_min_kernel.count_flows(*flows, count)
-        slot, used = count.cumsum() - count, count > 0
-        forth, back = np.flatnonzero(used), self._by_receiver[used[self._by_receiver]]
-        near = np.concatenate([self._src[forth], self._dst[back]])
-        far = np.concatenate([self._dst[forth], self._src[back]])
-        first_edge = np.flatnonzero(np.diff(near, prepend=-1))
-        links = near[first_edge]
-        number, back_edge = np.empty(len(state.capacity), np.uint32), np.empty(len(count), np.uint32)
-        number[links], back_edge[back] = np.arange(len(links)), np.arange(len(forth), len(near))
-        edge_count, slots = np.concatenate([count[forth], count[back]]).astype(np.float64), int(count.sum())
+        slot, used, slots = count.cumsum() - count, np.flatnonzero(count), int(count.sum())
+        present = np.zeros(len(state.capacity), np.bool_)
+        present[self._src[used]] = present[self._dst[used]] = True
+        links, number = np.flatnonzero(present), present.cumsum() - 1
+        src, dst = number[self._src[used]], number[self._dst[used]]
+        senders = int(src[-1]) + 1
+        receivers, place = len(links) - senders, np.arange(len(used))
+        if dense := senders * receivers <= _PADDING * len(used):
+            place = src * receivers + dst - senders
+            src, dst = np.divmod(np.arange(senders * receivers), receivers)
+            dst += senders
+        width, first_slot = np.zeros(len(src)), np.zeros(len(src), np.int64)
+        width[place], first_slot[place] = count[used], slot[used]
+        back, back_edge = group_by(dst.astype(np.int32), len(links)), np.empty(len(src), np.uint32)
+        back_edge[back] = np.arange(len(src), 2 * len(src))
+        near, edge_count = np.concatenate([src, dst[back]]), np.concatenate([width, width[back]])
         pairs = Pairs(
-            senders=int(links.searchsorted(len(state.capacity) // 2)),
+            senders=senders,
+            dense=dense,
             capacity=state.capacity[links],
-            crossing=np.add.reduceat(edge_count, first_edge),
-            first_edge=np.append(first_edge, len(near)).astype(np.uint32),
-            far_link=number[far],
+            crossing=np.bincount(near, edge_count).astype(np.float64),
+            first_edge=near.searchsorted(np.arange(len(links) + 1)),
+            far_link=np.concatenate([dst, src[back]]).astype(np.uint32),
             count=edge_count,
-            back_edge=back_edge[forth],
-            first_slot=slot[forth],
+            back_edge=back_edge,
+            first_slot=first_slot,
             flow=np.empty(slots, np.uint32),
             due_mb=np.empty(slots),
-            least_mb=np.empty(len(forth)),
-            served_mb=np.zeros(len(forth)),
-            rate=np.empty(len(forth)),
+            least_mb=np.full(len(src), np.inf),
+            served_mb=np.zeros(len(src)),
+            rate=np.empty(len(src)),
+            reached_mb=np.empty(receivers),
             level=np.empty(len(links)),
             free=np.empty(len(links)),
             rising=np.empty(len(links)),
         )
         max_min_kernel.seat_flows(*flows, slot, pairs, waiting)
-        np.minimum.reduceat(pairs.due_mb, pairs.first_slot, out=pairs.least_mb)
+        pairs.least_mb[place] = np.minimum.reduceat(pairs.due_mb, first_slot[place])
         return pairs

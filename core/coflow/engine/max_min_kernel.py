@@ -25,9 +25,10 @@ class Pairs(NamedTuple):
     """The port pairs with ready flows, sorted by sender. Links are numbered afresh, senders first."""
 
     senders: int
+    dense: bool  # whether every sender is paired with every receiver, so that loops need no `far_link`
     capacity: Floats  # per link
     crossing: Floats  # per link: its unfinished flows
-    first_edge: Indices  # per link, and one more. An *edge* is a pair as one of its links sees it.
+    first_edge: Ints  # per link, and one more. An *edge* is a pair as one of its links sees it.
     far_link: Indices  # per edge. A pair's number is that of its sender's edge.
     count: Floats  # per edge: the pair's unfinished flows
     back_edge: Indices  # per pair: its receiver's edge
@@ -37,6 +38,7 @@ class Pairs(NamedTuple):
     least_mb: Floats  # per pair: its least `due_mb`, or inf
     served_mb: Floats  # per pair
     rate: Floats  # per pair: each flow's MB/s
+    reached_mb: Floats  # per pair of the sender being served: `served_mb` and its rounding
     level: Floats  # per link: the rate at which it fills, or inf if it never does
     free: Floats  # per link, while filling: capacity less the rates that are settled
     rising: Floats  # per link, while filling: the flows whose rates are not
@@ -95,14 +97,23 @@ def _fill(pairs: Pairs) -> None:
     first, end, bar = 0, pairs.senders, -1.0
     while bar < np.inf:
         least = np.inf
+        far = slice(end, len(free)) if first == 0 else slice(0, first)
+        far_free, far_rising = free[far], rising[far]
         for link in range(first, end):
             if rising[link] > 0:
                 share = free[link] / rising[link]
                 if share <= bar:
                     level[link], rising[link] = share, 0.0
-                    for edge in range(pairs.first_edge[link], pairs.first_edge[link + 1]):
-                        free[far_link[edge]] -= share * count[edge]
-                        rising[far_link[edge]] -= count[edge]
+                    edges = slice(pairs.first_edge[link], pairs.first_edge[link + 1])
+                    flows, ends = count[edges], far_link[edges]
+                    if pairs.dense:
+                        for j in range(len(flows)):
+                            far_free[j] -= share * flows[j]
+                            far_rising[j] -= flows[j]
+                    else:
+                        for j in range(len(flows)):
+                            free[ends[j]] -= share * flows[j]
+                            rising[ends[j]] -= flows[j]
                 else:
                     least = min(least, share)
         first, end = (end, len(free)) if first == 0 else (0, first)
@@ -112,16 +123,25 @@ def _fill(pairs: Pairs) -> None:
 @_step
 def _set_rates(pairs: Pairs) -> float:
     """Returns the time until a flow finishes."""
-    level, far_link, least_mb, served_mb = pairs.level, pairs.far_link, pairs.least_mb, pairs.served_mb
-    first_s = np.inf
+    level, receivers, first_s = pairs.level, pairs.level[pairs.senders :], np.inf
     for link in range(pairs.senders):
-        own = level[link]
-        for pair in range(pairs.first_edge[link], pairs.first_edge[link + 1]):
-            # Only a pair with no flows left can have two links that never fill.
-            rate = min(own, level[far_link[pair]], pairs.capacity[link])
-            pairs.rate[pair] = rate
-            if least_mb[pair] - served_mb[pair] < first_s * rate:
-                first_s = (least_mb[pair] - served_mb[pair]) / rate
+        row = slice(pairs.first_edge[link], pairs.first_edge[link + 1])
+        rate, least_mb, served_mb = pairs.rate[row], pairs.least_mb[row], pairs.served_mb[row]
+        # Only a pair with no flows can have two links that never fill.
+        own, ends = min(level[link], pairs.capacity[link]), pairs.far_link[row]
+        if pairs.dense:
+            for j in range(len(rate)):
+                rate[j] = min(own, receivers[j])
+        else:
+            for j in range(len(rate)):
+                rate[j] = min(own, level[ends[j]])
+        sooner = 0  # a count compiles to vector instructions, and a minimum does not
+        for j in range(len(rate)):
+            sooner += least_mb[j] - served_mb[j] < first_s * rate[j]
+        if sooner:
+            for j in range(len(rate)):
+                if least_mb[j] - served_mb[j] < first_s * rate[j]:
+                    first_s = (least_mb[j] - served_mb[j]) / rate[j]
     return first_s
 
 
@@ -137,6 +157,18 @@ def _write(rows: Rows, pair: int, flow: int, now_s: float) -> None:
 @_step
 def _slots(pairs: Pairs, pair: int) -> tuple[int, int]:
     return pairs.first_slot[pair], pairs.first_slot[pair] + int(pairs.count[pair])
+
+
+@_step
+def _serve(pairs: Pairs, sender: int, step_s: float, rounding_s: float, reached_mb: Floats) -> int:
+    """Run a sender's pairs for a step, and count those in which a flow is due within `reached_mb`."""
+    row = slice(pairs.first_edge[sender], pairs.first_edge[sender + 1])
+    rate, least_mb, served_mb, due = pairs.rate[row], pairs.least_mb[row], pairs.served_mb[row], 0
+    for j in range(len(rate)):
+        served_mb[j] += rate[j] * step_s
+        reached_mb[j] = served_mb[j] * (1 + _SENT) + rate[j] * rounding_s
+        due += least_mb[j] <= reached_mb[j]
+    return due
 
 
 @_step
@@ -165,28 +197,29 @@ def run(
         step_s, now_s = end_s - now_s, end_s
         # The smallest normal number keeps a flow too small for any step from stopping the clock.
         rounding_s = CLOCK * now_s + 2.3e-308
-        for pair in range(len(rate)):
-            served_mb[pair] += rate[pair] * step_s
-            reached_mb = served_mb[pair] * (1 + _SENT) + rate[pair] * rounding_s
-            if least_mb[pair] > reached_mb:
+        for sender in range(pairs.senders):
+            if not _serve(pairs, sender, step_s, rounding_s, pairs.reached_mb):
                 continue
-            first, end = _slots(pairs, pair)
-            least_mb[pair], kept = np.inf, first
-            for slot in range(first, end):
-                flow = pairs.flow[slot]
-                if due_mb[slot] > reached_mb:
-                    least_mb[pair] = min(least_mb[pair], due_mb[slot])
-                    pairs.flow[kept], due_mb[kept] = flow, due_mb[slot]
-                    kept += 1
-                else:
-                    _write(rows, pair, flow, now_s)
-                    left_mb[flow] = 0.0
-                    waiting[owner[flow]] -= 1
-                    drained |= waiting[owner[flow]] == 0
-            back = pairs.back_edge[pair]
-            pairs.count[pair] = pairs.count[back] = kept - first
-            pairs.crossing[pairs.far_link[pair]] -= end - kept
-            pairs.crossing[pairs.far_link[back]] -= end - kept
+            for j in range(pairs.first_edge[sender + 1] - pairs.first_edge[sender]):
+                pair, reached_mb = pairs.first_edge[sender] + j, pairs.reached_mb[j]
+                if least_mb[pair] > reached_mb:
+                    continue
+                first, end = _slots(pairs, pair)
+                least_mb[pair], kept = np.inf, first
+                for slot in range(first, end):
+                    flow = pairs.flow[slot]
+                    if due_mb[slot] > reached_mb:
+                        least_mb[pair] = min(least_mb[pair], due_mb[slot])
+                        pairs.flow[kept], due_mb[kept] = flow, due_mb[slot]
+                        kept += 1
+                    else:
+                        _write(rows, pair, flow, now_s)
+                        left_mb[flow] = 0.0
+                        waiting[owner[flow]] -= 1
+                        drained |= waiting[owner[flow]] == 0
+                pairs.count[pair] = pairs.count[pairs.back_edge[pair]] = kept - first
+                pairs.crossing[sender] -= end - kept
+                pairs.crossing[pairs.far_link[pair]] -= end - kept
         if 0 < len(rows.flow) < rows.written[0] + 2 * len(due_mb):
             break
     for pair in range(len(rate)):

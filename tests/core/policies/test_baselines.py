@@ -77,8 +77,9 @@ def literal_max_min(workload):
     return np.array(finish, float)
 
 
-@pytest.mark.parametrize("spare_rows", [0, 1000])
-def test_fair_is_max_min_at_every_moment(spare_rows, monkeypatch):
+@pytest.mark.parametrize(("spare_rows", "padding"), [(0, 3), (1000, 0)])
+def test_fair_is_max_min_at_every_moment(spare_rows, padding, monkeypatch):
+    monkeypatch.setattr(max_min_engine, "_PADDING", padding)
     monkeypatch.setattr(max_min_engine, "_SPARE_ROWS", spare_rows)
     for seed in range(15):
         workload = random_workload(seed + spare_rows, KINDS[seed % len(KINDS)], flows=25)
