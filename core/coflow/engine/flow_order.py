@@ -20,12 +20,17 @@ def busiest_first(workload: Workload) -> Int32s:
     A coflow cannot finish before its busiest link does, so that link should wait least.
     """
     start, link, load_mb, use = link_uses(workload)
+    return by_urgency(workload, start, use, load_mb / workload.link_mb_per_s[link])
+
+
+def by_urgency(workload: Workload, start: Ints, use: Int32s, urgency: Floats) -> Int32s:
+    """Each coflow's flows by their more urgent link, then by their other. Uses are those of `link_uses`."""
     owner = np.repeat(np.arange(workload.coflows), np.diff(start))
-    rank = np.empty(len(link), np.int32)
-    rank[np.lexsort((-load_mb / workload.link_mb_per_s[link], owner))] = np.arange(len(link))
+    rank = np.empty(len(urgency), np.int32)
+    rank[np.lexsort((-urgency, owner))] = np.arange(len(rank))
     sender, receiver = rank[use[0]], rank[use[1]]
-    by_other = group_by(np.maximum(sender, receiver), len(link))
-    order = by_other[group_by(np.minimum(sender, receiver)[by_other], len(link))]
+    by_other = group_by(np.maximum(sender, receiver), len(rank))
+    order = by_other[group_by(np.minimum(sender, receiver)[by_other], len(rank))]
     order -= np.repeat(workload.flow_start[:-1].astype(np.int32), workload.width)
     return order
 

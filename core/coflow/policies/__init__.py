@@ -14,6 +14,7 @@ __all__ = ["Active", "Decision", "Policy", "PolicyOptions", "Solve", "make_polic
 _REGISTRY = {
     "lp-online": "coflow.policies.lp_online:LpOnline",
     "lp-ov-ls": "coflow.policies.lp_ov_ls:LpOvLs",
+    "lp-refined": "coflow.policies.lp_refined:LpRefined",
     "lp-ii-gb": "coflow.policies.lp_ii_gb:LpIiGb",
     "lp-ov-gb": "coflow.policies.lp_ov_gb:LpOvGb",
     "sincronia": "coflow.policies.sincronia:Sincronia",

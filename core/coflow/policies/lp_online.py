@@ -11,6 +11,7 @@ from coflow import lp
 from coflow.arrays import Ints
 from coflow.engine import TIE
 from coflow.policies.base import Active, Decision, Policy, Solve
+from coflow.policies.moves import improved
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,8 +50,12 @@ class LpOnline(Policy):
             start_order=so_far,
             warm=warm,
         )
+        order = solution.order
+        # The moves know nothing of flows still to come. They are few, as a live arrival waits for them.
+        if not solution.timed_out and not wait_s.any():
+            order = improved(loads, active.weight, order, reach=4, passes=2)
         return LpDecision(
-            order=active.named(solution.order),
+            order=active.named(order),
             expires_s=math.inf if period_s is None else _next_multiple_s(active.now_s, period_s),
             solve=Solve(gap=solution.gap, timed_out=solution.timed_out, rounds=solution.rounds),
             point=solution.point,

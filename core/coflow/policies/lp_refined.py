@@ -1,0 +1,99 @@
+"""Improve on the LP's order in a cheap model, then keep whichever real list schedule is best."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from coflow.arrays import Floats, Int32s, Ints
+from coflow.engine import Start
+from coflow.engine.driver import Driver
+from coflow.engine.flow_order import by_urgency, link_uses
+from coflow.engine.tally import Tally
+from coflow.loads import Loads
+from coflow.policies.base import Policy
+from coflow.policies.free_links import FreeLinks
+from coflow.policies.lp_ov_ls import LpOvLs
+from coflow.policies.moves import annealed, improved
+from coflow.workload import Workload
+
+# How many releases ahead each search sees.
+_FORESIGHTS = 0, 2, 8
+# How much a link gains in urgency from the coflows that wait for it. No value suits every workload.
+_COURTESIES = 1 / 64, 1 / 16, 1 / 4, 1.0
+_MOST_ANNEALING_PASSES = 400
+
+
+@dataclass(frozen=True)
+class LpRefined(LpOvLs):
+    """Never worse than `lp-ov-ls`, whose schedule is among those tried, so it has the same guarantee."""
+
+    name = "lp-refined"
+
+    urgency: Mapping[str, Floats] = field(default_factory=dict, compare=False, repr=False)
+    """By coflow id, a number for each of its links in the order of `link_uses`. The greatest goes first."""
+
+    def prepare(self, workload: Workload) -> Policy:
+        solved = super().prepare(workload)
+        if solved is self:
+            return self
+        assert isinstance(solved, LpRefined)
+        plain = replace(solved, urgency={}, options=replace(self.options, delta=0.0))
+        best, least_s = plain, _total_s(workload, plain)
+        for candidate in _candidates(workload, plain):
+            # A gain that is only rounding might be a loss in another run.
+            if (total_s := _total_s(workload, candidate)) < least_s * (1 - 1e-9):
+                best, least_s = candidate, total_s
+        return replace(best, options=self.options)
+
+    def flow_order(self, workload: Workload) -> Int32s:
+        start, link, load_mb, use = link_uses(workload)
+        urgency = load_mb / workload.link_mb_per_s[link]
+        for name, own in zip(workload.ids, np.split(urgency, start[1:-1]), strict=True):
+            # A live coordinator may be given a coflow that is not the one that was prepared for.
+            if len(self.urgency.get(name, ())) == len(own):
+                own[:] = self.urgency[name]
+        return by_urgency(workload, start, use, urgency)
+
+
+def _candidates(workload: Workload, plain: LpRefined) -> Iterator[LpRefined]:
+    start, link, load_mb, _ = link_uses(workload)
+    loads = Loads(2 * workload.ports, start, link, load_mb / workload.link_mb_per_s[link])
+    model, weight = FreeLinks(loads, workload.release_s), workload.weight
+    if not weight.any():
+        return
+    index = {name: k for k, name in enumerate(workload.ids)}
+    lp_order = np.array([index[name] for name in plain.order or ()], np.int64)
+    size_s = np.repeat(loads.effective_size_s, np.diff(start))
+    for seed, foresight in enumerate(_FORESIGHTS):
+
+        def rerank(left: Loads, coflows: Ints, last: bool, seed: int = seed) -> Ints:
+            places = improved(left, weight[coflows], np.arange(len(coflows)), reach=64, passes=4)
+            if not last:
+                return places
+            passes = min(_MOST_ANNEALING_PASSES, 8 * len(coflows))
+            places = annealed(left, weight[coflows], places, reach=6, passes=passes, seed=seed)
+            return improved(left, weight[coflows], places, reach=64, passes=16)
+
+        # On a single link, earliest deadline first meets any deadlines that can be met. So in the model, one
+        # fixed order, by completion, does at least as well as all the re-ranking.
+        completion_s = model.completion_s(model.finish_s(lp_order, rerank, foresight))
+        order = lp_order[completion_s[lp_order].argsort(kind="stable")]
+        finish_s = model.finish_s(order)
+        waited_for_s = size_s * model.weight_behind(order, finish_s, weight) / weight.mean()
+        names = tuple(workload.ids[k] for k in order)
+        for courtesy in _COURTESIES:
+            urgency = np.split(finish_s + courtesy * waited_for_s, start[1:-1])
+            yield replace(plain, order=names, urgency=dict(zip(workload.ids, urgency, strict=True)))
+
+
+def _total_s(workload: Workload, policy: Policy) -> float:
+    order = policy.flow_order(workload)
+    start = Start(workload=workload, flow_order=order, remaining_mb=workload.size_mb, record=False)
+    driver = Driver(start, policy, None, Tally())
+    for _ in driver.run(math.inf):
+        pass
+    return float((workload.weight * driver.completion_s).sum())
