@@ -46,8 +46,8 @@ def _bars(table: Table, outcomes: Outcomes) -> Figure:
                 if measure.paper
                 for end in measure.paper.split("–")
             ]
-        marks = np.array(stated).T
-        axes.scatter(*marks, 9, "black", marker="D", edgecolors="white", linewidths=0.3, label="the paper")
+        x, y = np.array(stated).T
+        axes.scatter(x, y, s=9, c="black", marker="D", edgecolors="white", linewidths=0.3, label="the paper")
         axes.set_xticks(range(len(table.cells)), list(table.cells))
         axes.grid(visible=False, axis="x")
         axes.set(xlabel=table.row_heading, ylabel=f"Total over {ALGORITHM_1}'s")
