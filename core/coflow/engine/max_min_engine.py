@@ -97,7 +97,7 @@ class MaxMinEngine(RateEngine):
             crossing=np.bincount(near, edge_count).astype(np.float64),
             first_edge=near.searchsorted(np.arange(len(links) + 1)),
             far_link=np.concatenate([dst, src[back]]).astype(np.uint32),
-            count=edge_count,
+            width=edge_count,
             back_edge=back_edge,
             first_slot=first_slot,
             flow=np.empty(slots, np.uint32),

@@ -30,9 +30,9 @@ class Pairs(NamedTuple):
     crossing: Floats  # per link: its unfinished flows
     first_edge: Ints  # per link, and one more. An *edge* is a pair as one of its links sees it.
     far_link: Indices  # per edge. A pair's number is that of its sender's edge.
-    count: Floats  # per edge: the pair's unfinished flows
+    width: Floats  # per edge: the pair's unfinished flows
     back_edge: Indices  # per pair: its receiver's edge
-    first_slot: Ints  # per pair: its unfinished flows fill the next `count` slots
+    first_slot: Ints  # per pair: its unfinished flows fill the next `width` slots
     flow: Indices  # per slot
     due_mb: Floats  # per slot
     least_mb: Floats  # per pair: its least `due_mb`, or inf
@@ -91,7 +91,7 @@ def _fill(pairs: Pairs) -> None:
     Links of one side share no flow, and a link's share only grows as others fill. So all those of one side
     whose shares are below the other side's least can fill at once.
     """
-    free, rising, level, far_link, count = pairs.free, pairs.rising, pairs.level, pairs.far_link, pairs.count
+    free, rising, level, far_link, count = pairs.free, pairs.rising, pairs.level, pairs.far_link, pairs.width
     for link in range(len(free)):
         free[link], rising[link], level[link] = pairs.capacity[link], pairs.crossing[link], np.inf
     first, end, bar = 0, pairs.senders, -1.0
@@ -156,7 +156,7 @@ def _write(rows: Rows, pair: int, flow: int, now_s: float) -> None:
 
 @_step
 def _slots(pairs: Pairs, pair: int) -> tuple[int, int]:
-    return pairs.first_slot[pair], pairs.first_slot[pair] + int(pairs.count[pair])
+    return pairs.first_slot[pair], pairs.first_slot[pair] + int(pairs.width[pair])
 
 
 @_step
@@ -217,7 +217,7 @@ def run(
                         left_mb[flow] = 0.0
                         waiting[owner[flow]] -= 1
                         drained |= waiting[owner[flow]] == 0
-                pairs.count[pair] = pairs.count[pairs.back_edge[pair]] = kept - first
+                pairs.width[pair] = pairs.width[pairs.back_edge[pair]] = kept - first
                 pairs.crossing[sender] -= end - kept
                 pairs.crossing[pairs.far_link[pair]] -= end - kept
         if 0 < len(rows.flow) < rows.written[0] + 2 * len(due_mb):

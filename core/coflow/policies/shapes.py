@@ -30,9 +30,8 @@ def remaining_mb(active: Active) -> Floats:
 
 def sent_mb(active: Active) -> Floats:
     """What has been delivered. As a difference, it holds in a plan that starts from the middle of a run."""
-    return np.array([active._workload.size_mb[flows].sum() for flows in _flows(active)]) - remaining_mb(
-        active
-    )
+    total_mb: Floats = np.array([active._workload.size_mb[flows].sum() for flows in _flows(active)])
+    return total_mb - remaining_mb(active)
 
 
 def _flows(active: Active) -> Iterator[slice]:

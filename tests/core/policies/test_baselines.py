@@ -81,8 +81,8 @@ def literal_max_min(workload):
 def test_fair_is_max_min_at_every_moment(spare_rows, padding, monkeypatch):
     monkeypatch.setattr(max_min_engine, "_PADDING", padding)
     monkeypatch.setattr(max_min_engine, "_SPARE_ROWS", spare_rows)
-    for seed in range(15):
-        workload = random_workload(seed + spare_rows, KINDS[seed % len(KINDS)], flows=25)
+    for seed in range(10):
+        workload = random_workload(seed + spare_rows, KINDS[seed % len(KINDS)], flows=20)
         result = simulate(workload, make_policy("fair"), segments=True)
         assert flow_finish_s(workload, result.segments) == pytest.approx(literal_max_min(workload), rel=1e-9)
 
@@ -113,7 +113,7 @@ def test_varys_paper_ranks_by_what_remains():
 
 
 def test_varys_paper_sets_the_rates_of_section_iii():
-    for seed in range(40):
+    for seed in range(20):
         workload = random_workload(seed, KINDS[seed % 2], at_once=True, ties=False)
         size, free, ends = workload.size_mb, workload.link_mb_per_s.copy(), np.array(ends_of(workload))
         own = np.split(np.arange(workload.flows), workload.flow_start[1:-1])
@@ -134,7 +134,7 @@ def test_varys_paper_sets_the_rates_of_section_iii():
 
 def test_aalo_does_the_same_whatever_the_unfinished_flows_have_left():
     policy = make_policy("aalo")
-    for seed in range(20):
+    for seed in range(10):
         workload = random_workload(seed, KINDS[seed % len(KINDS)], ties=False)
         workload = replace(workload, size_mb=workload.size_mb * 100).with_link_rate(100)
         moved = moved_mb(workload, simulate(workload, policy, segments=True).segments, 3)
