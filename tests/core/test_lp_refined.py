@@ -7,6 +7,7 @@ import pytest
 from coflow.audit import audit
 from coflow.generate import facebook_like
 from coflow.loads import Loads
+from coflow.planning import look_ahead
 from coflow.policies import PolicyOptions, make_policy
 from coflow.policies.free_links import FreeLinks
 from coflow.policies.moves import annealed, improved
@@ -75,7 +76,8 @@ def test_it_is_never_worse_than_the_lps_order_and_sometimes_better(kind):
         assert not audit(workload, refined.segments, refined.completion_s)
         plain = simulate(workload, make_policy("lp-ov-ls"))
         gains.append(workload.weight @ (plain.completion_s - refined.completion_s))
-    assert min(gains) == 0 < max(gains) or min(gains) > 0
+    assert min(gains) >= 0
+    assert max(gains) > 0
 
 
 @pytest.fixture(scope="module")
@@ -107,3 +109,15 @@ def test_agents_measure_the_refined_schedule():
     refined, plain = (simulate(workload, make_policy(name)) for name in ("lp-refined", "lp-ov-ls"))
     assert live.completion_s == pytest.approx(refined.completion_s, abs=0.1)
     assert live.completion_s != pytest.approx(plain.completion_s, abs=0.1)
+
+
+def test_the_moves_improve_lp_online_and_its_decisions_still_last():
+    totals_s = np.zeros(2)
+    for seed in range(4):
+        workload = facebook_like(ports=8, coflows=30, load=2, seed=seed).with_arrival_scale(0)
+        policy = make_policy("lp-online")
+        state = {"remaining_mb": workload.size_mb, "start_s": 0, "until_s": np.inf, "previous": None}
+        outlook = look_ahead(workload, policy, flow_order=policy.flow_order(workload), **state)
+        assert len(outlook.decisions) == 1
+        totals_s += outlook.completion_s.sum(), simulate(workload, make_policy("lp-ov-ls")).completion_s.sum()
+    assert totals_s[0] < totals_s[1]
