@@ -42,7 +42,7 @@ Instances = Annotated[
         help="Synthetic instances of each kind.  [default: 100]",
     ),
 ]
-PaperOnly = Annotated[bool, typer.Option("--paper-only", help="Leave out lp-refined.")]
+PaperOnly = Annotated[bool, typer.Option("--paper-only", help="Leave out varys and lp-refined.")]
 Jobs = Annotated[
     int | None,
     typer.Option(

@@ -14,12 +14,12 @@ from coflow.experiments.cases import TRACE, Case, Executor, Outcome
 from coflow.experiments.paper import EXPERIMENTS, SYNTHETIC, Scope
 from coflow.experiments.store import Store
 from coflow.experiments.tables import Experiment
-from coflow.policies import policy_names
 from coflow.workload import Workload
 
 WHERE_TO_GET = "FB2010-1Hr-150-0.txt, from https://github.com/coflow/coflow-benchmark"
 
-_OUR_POLICIES = ("lp-refined",)
+# Varys as its authors simulate it is much stronger than the paper's, so a fair picture needs both.
+_EXTRAS = ("varys", "lp-refined")
 _QUICK_INSTANCES = 2
 _QUICK_COFLOWS = 40
 _FACEBOOK_COUNTS = (150, 526, 706_397)
@@ -72,8 +72,7 @@ def plan(
         trace = None
     if trace is not None and not _is_facebook(trace):
         caveats.append("This is not the Facebook trace, from which the paper's numbers come.")
-    extras = () if paper_only else tuple(name for name in _OUR_POLICIES if name in policy_names())
-    scope = Scope(trace=trace, extras=extras)
+    scope = Scope(trace=trace, extras=() if paper_only else _EXTRAS)
     if quick:
         scope = replace(scope, instances=_QUICK_INSTANCES, weight_draws=1, taus_s=(1.0, 4.0), deltas_s=(0.2,))
         if trace is not None and trace.coflows > _QUICK_COFLOWS:
