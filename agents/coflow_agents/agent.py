@@ -115,7 +115,10 @@ class Agent:
     def _follow(self, timetable: Timetable, now_s: float) -> None:
         self._version = timetable.version
         self._receipts.append((timetable.version, now_s))
-        self._backplane.senders.follow(self._link, timetable.slots, timetable.from_s, now_s)
+        senders = self._backplane.senders
+        (senders.add if timetable.extra else senders.follow)(
+            self._link, timetable.slots, timetable.from_s, now_s
+        )
         self._backplane.receivers.retire(self._link, timetable.retired)
         if len(timetable.expected):
             self._backplane.receivers.expect(self._link, timetable.expected)

@@ -12,6 +12,11 @@ from coflow_agents.receivers import Receivers
 from coflow_agents.senders import Senders
 from coflow_proto.messages import EXPECTED, SLOT, Records, Welcome
 
+TICK_S = 0.02
+"""How often links are metered. Bursts carry their own times, so this delays news, not the data."""
+
+_SHORTEST_TICK_S = 0.0005
+
 LINK_MEMORY_WALL_S = 10.0
 """How late news of sent data may reach the receiver and still be metered."""
 
@@ -41,6 +46,7 @@ class Backplane:
             self.origin_wall_s, self._speed = welcome.origin_wall_s, welcome.speed
             self.senders = Senders(len(self.ports))
             self.receivers = Receivers(len(self.ports), record=self._record)
+        self.receivers.each_flow_is_urgent = welcome.report_each_flow
         self.senders.links.mb_per_s[link] = welcome.send_mb_per_s
         self.receivers.links.mb_per_s[link] = welcome.receive_mb_per_s
 
@@ -49,6 +55,17 @@ class Backplane:
         if self.origin_wall_s is None or self.clock.offset_s is None:
             return None
         return (local_s + self.clock.offset_s - self.origin_wall_s) * self._speed
+
+    def tick_in_s(self, local_s: float) -> float:
+        """How long `transmit` and `meter` can wait. Ask again whenever a timetable or data has come.
+
+        Under reactive control a link idles until its flow's end is reported, so that end cannot wait.
+        """
+        now_s = self.now_s(local_s)
+        if not self.receivers.each_flow_is_urgent or now_s is None:
+            return TICK_S
+        wait_s = 0.0 if self.receivers.inbox else (self.senders.next_end_s() - now_s) / self._speed
+        return min(max(wait_s, _SHORTEST_TICK_S), TICK_S)
 
     def transmit(self, local_s: float) -> Records:
         """What these hosts have sent since the last call, for the bursts' receivers."""

@@ -25,6 +25,10 @@ class Bursts:
     def __len__(self) -> int:
         return len(self.flow)
 
+    @property
+    def mb(self) -> Floats:
+        return (self.end_s - self.start_s) * self.rate
+
     @staticmethod
     def unpack(records: Records, link: Ints) -> Bursts:
         times = records["start_s"].copy(), records["end_s"].copy()

@@ -20,9 +20,6 @@ from coflow_proto.transport import LOOPBACK, Security, join_address, open_channe
 from coflow_proto.v1 import agent_pb2 as pb
 from coflow_proto.v1 import agent_pb2_grpc as rpc
 
-TICK_S = 0.02
-"""How often links are metered. Bursts carry their own times, so this delays news, not the data."""
-
 MAX_QUEUED = 256
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.05, 2.0
 _REFUSALS = (grpc.StatusCode.OUT_OF_RANGE, grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.ALREADY_EXISTS)
@@ -50,6 +47,8 @@ class Rack(rpc.LinkServiceServicer):
         warm_up()
         self.backplane = Backplane(ports, record=record)
         self.agents = {port: Agent(port, self.data_address, self.backplane) for port in ports}
+        self._due = asyncio.Event()
+        self._alarm: asyncio.TimerHandle | None = None
         self._outboxes: dict[int, asyncio.Queue[FromAgent]] = {}
         self._wires: dict[str, asyncio.Queue[Records]] = {}
 
@@ -61,7 +60,9 @@ class Rack(rpc.LinkServiceServicer):
                 for agent in self.agents.values():
                     tasks.create_task(self._stay_attached(agent))
                 while True:
-                    await asyncio.sleep(TICK_S)
+                    self._due.clear()
+                    self._set_alarm()
+                    await self._due.wait()
                     self._tick(tasks)
         except ExceptionGroup as failures:
             # Not `except*`, which before Python 3.11.4 wraps what it raises in a group again.
@@ -83,12 +84,23 @@ class Rack(rpc.LinkServiceServicer):
         try:
             async for request in request_iterator:
                 self.backplane.deliver(agent_wire.decode_bursts(request))
+                self._set_alarm()
         except PeerError as error:
             await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
         return pb.CarryResponse()
 
+    def _set_alarm(self) -> None:
+        loop = asyncio.get_running_loop()
+        at_s = loop.time() + self.backplane.tick_in_s(time.monotonic())
+        if self._alarm is None or at_s < self._alarm.when():
+            if self._alarm is not None:
+                self._alarm.cancel()
+            self._alarm = loop.call_at(at_s, self._due.set)
+
     def _tick(self, tasks: asyncio.TaskGroup) -> None:
-        local_s = time.monotonic()
+        if self._alarm is not None:
+            self._alarm.cancel()
+        local_s, self._alarm = time.monotonic(), None
         if len(sent := self.backplane.transmit(local_s)):
             self._pass_on(self.backplane.deliver(sent), tasks)
         self.backplane.meter(local_s)
@@ -160,6 +172,7 @@ class Rack(rpc.LinkServiceServicer):
         try:
             async for response in call:
                 agent.handle(agent_wire.decode_response(response), time.monotonic())
+                self._set_alarm()
         finally:
             del self._outboxes[agent.port]
             agent.disconnect()

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from coflow.arrays import Floats, Ints
+from coflow.arrays import Ints
 from coflow_agents.bursts import NO_BURSTS, Bursts, join_records
 from coflow_agents.inbound import Inbound
 from coflow_agents.links import Links
@@ -29,6 +29,7 @@ class Receivers:
         self.with_news: set[int] = set()
         self.urgent: set[int] = set()
         """Links of which the coordinator should hear now: their part of a coflow is done, or fell short."""
+        self.each_flow_is_urgent = False
         self._flows = Inbound()
         self._unfinished: list[dict[int, int]] = [{} for _ in range(count)]
         self._short: dict[int, set[int]] = defaultdict(set)
@@ -85,12 +86,15 @@ class Receivers:
         if missed.any():
             self._fell_short(arrived.flow[fresh & missed])
         if carried is not offered:
-            lost_mb = _mb_by_row(offered, len(flows.flow)) - _mb_by_row(carried, len(flows.flow))
+            rows = len(flows.flow)
+            lost_mb = np.bincount(offered.flow, offered.mb, rows) - np.bincount(
+                carried.flow, carried.mb, rows
+            )
             self._fell_short(offered.flow[lost_mb[offered.flow] > slack_mb[offered.link] / 2])
         end_s, last = flows.credit(carried.flow, carried, slack_mb[carried.link])
         for link, key, count in _parts(flows.flow[carried.flow[last]], carried.link[last]):
             self._unfinished[link][key] -= count
-            if not self._unfinished[link][key]:
+            if self.each_flow_is_urgent or not self._unfinished[link][key]:
                 self.urgent.add(link)
         if self._measured is not None:
             useful = replace(carried, flow=flows.flow[carried.flow], end_s=end_s)
@@ -137,9 +141,3 @@ def _parts(flow: Ints, link: Ints) -> Iterator[tuple[int, int, int]]:
         yield from zip(
             (parts % (1 << KEY_SHIFT)).tolist(), (parts >> KEY_SHIFT).tolist(), counts.tolist(), strict=True
         )
-
-
-def _mb_by_row(bursts: Bursts, rows: int) -> Floats:
-    return np.bincount(bursts.flow, (bursts.end_s - bursts.start_s) * bursts.rate, rows).astype(
-        float, copy=False
-    )

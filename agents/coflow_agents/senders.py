@@ -9,7 +9,7 @@ import numpy as np
 
 from coflow_agents.bursts import NO_BURSTS, Bursts, join_records
 from coflow_agents.links import Links
-from coflow_proto.messages import SLOT, Records
+from coflow_proto.messages import SLACK_S, SLOT, Records
 
 
 class Senders:
@@ -17,7 +17,7 @@ class Senders:
 
     def __init__(self, count: int) -> None:
         self.links = Links(count)
-        self._slots = NO_BURSTS
+        self._slots = self._extra = NO_BURSTS
         self._taken: list[tuple[int, Records, float, float]] = []
         self._sent_through_s = -math.inf
 
@@ -26,19 +26,42 @@ class Senders:
         # Only noted here, so that one host's timetable does not hold up the next one's.
         self._taken.append((link, slots, from_s, max(from_s, now_s, self._sent_through_s)))
 
+    def add(self, link: int, slots: Records, from_s: float, now_s: float) -> None:
+        """Send in these slots too, moved so that `from_s` is now. They compete with the timetable's."""
+        new, shift_s = (
+            Bursts.unpack(slots, np.full(len(slots), link)),
+            max(now_s, self._sent_through_s) - from_s,
+        )
+        self._extra = Bursts.join(
+            [self._extra, replace(new, start_s=new.start_s + shift_s, end_s=new.end_s + shift_s)]
+        )
+
+    def next_end_s(self) -> float:
+        """When a slot next ends. A timetable that has not been looked at yet could have one at any time."""
+        if self._taken:
+            return -math.inf
+        end_s = self._slots.end_s
+        return float(end_s[end_s > self._sent_through_s].min(initial=math.inf))
+
     def transmit(self, now_s: float) -> Bursts:
-        """What has left the links since the last call, and a burst at rate 0 for each slot missed."""
+        """What has left the links since the last call, and a burst at rate 0 for each slot missed or cut."""
         missed = self._switch() if self._taken else NO_BURSTS
         since_s, self._sent_through_s = self._sent_through_s, max(self._sent_through_s, now_s)
         slots = self._slots
-        if not len(slots):
+        if not (len(slots) or len(self._extra)):
             return missed
         ahead = slots.end_s > since_s
         due = slots.take(ahead & (slots.start_s < now_s)).between(since_s, now_s)
         if 2 * np.count_nonzero(ahead) < len(slots):
             self._slots = slots.take(ahead)
+        if len(self._extra):
+            due = Bursts.join([due, self._extra.between(since_s, now_s)])
+            self._extra = self._extra.between(now_s, math.inf)
         self.links.forget(math.inf)
-        sent = Bursts.join([self.links.carry(due), missed])
+        carried = self.links.carry(due)
+        if carried is not due:
+            missed = Bursts.join([missed, _losers(due, carried)])
+        sent = Bursts.join([carried, missed])
         return sent.take(np.argsort(sent.start_s, kind="stable"))
 
     def _switch(self) -> Bursts:
@@ -59,3 +82,13 @@ class Senders:
         # Before `from_s` the old slots were meant to run, so nothing was missed there.
         missed = new.between(np.repeat(from_s, counts), switch_at_s)
         return replace(missed, rate=np.zeros(len(missed)))
+
+
+def _losers(due: Bursts, carried: Bursts) -> Bursts:
+    """A burst at rate 0 for each slot of a flow that its own link held back, so that its receiver knows."""
+    flows, flow = np.unique(due.flow, return_inverse=True)
+    lost_mb = np.bincount(flow, due.mb) - np.bincount(
+        flows.searchsorted(carried.flow), carried.mb, len(flows)
+    )
+    losers = due.take(lost_mb[flow] > due.rate * SLACK_S / 2)
+    return replace(losers, rate=np.zeros(len(losers)))

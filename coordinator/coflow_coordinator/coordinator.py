@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from coflow.errors import InputError
+from coflow_coordinator import bypass
 from coflow_coordinator.flow_list import Entry, FlowList
 from coflow_coordinator.plan import Plan, PlanJob
 from coflow_coordinator.planner import Planner
@@ -138,9 +139,11 @@ class Coordinator:
             if digest != entry.digest:
                 raise IdTakenError(f"coflow {entry.id!r} exists with other content: choose another id")
         if fresh:
-            self.planner.admit(list(fresh.values()))
             keyed = dict(enumerate(fresh.values(), self._next_key))
             self._next_key += len(keyed)
+            self.planner.admit(
+                [entry for key, entry in keyed.items() if not self._bypass(key, entry, wall_s)]
+            )
             self._keys.update((entry.id, key) for key, entry in keyed.items())
             self._finish(self.flows.add(keyed), wall_s)
         return [self.status(entry.id) for entry in entries]
@@ -199,6 +202,30 @@ class Coordinator:
             )
             self._effects.messages.append((port, timetable))
 
+    def _bypass(self, key: int, entry: Entry, wall_s: float) -> bool:
+        """Start a small coflow at once, if it can be."""
+        now_s = self.now_s(wall_s)
+        if now_s is None or not bypass.qualifies(
+            entry, self.settings.bypass_below_mb, now_s, self.roster.down
+        ):
+            return False
+        for position, (port, slots, expected) in enumerate(bypass.parts(key, entry)):
+            timetable = self.roster.timetable(
+                port,
+                epoch=self._epoch,
+                from_s=0.0,
+                slots=slots,
+                expected=expected,
+                wall_s=wall_s,
+                position=position,
+                needed_by_s=math.inf,
+                extra=True,
+            )
+            self._effects.messages.append((port, timetable))
+        self.planner.bypass(key, now_s + bypass.PERSISTENCE * entry.size_s)
+        self.costs["bypassed"] += 1
+        return True
+
     def _welcome(self, port: int) -> None:
         assert self.origin_wall_s is not None
         settings = self.settings
@@ -211,13 +238,16 @@ class Coordinator:
             settings.report_every_wall_s,
             tuple(self.flows.entries),
             self.roster.all_peers_for(port),
+            report_each_flow=settings.control == "reactive",
         )
         self._effects.messages.append((port, welcome))
 
     def _take_report(self, port: int, report: Report, wall_s: float) -> None:
         if self.origin_wall_s is None:
             raise PeerError("a report before any Welcome")
+        completed_flows = self.flows.completed_flows
         self._finish(self.flows.credit(port, report.totals), wall_s)
+        self.planner.note_completions(self.flows.completed_flows - completed_flows)
         self.planner.note_shortfall(report.short, (wall_s - self.origin_wall_s) * self.settings.speed)
         speed = self.settings.speed
         for version, received_s in report.receipts if report.epoch == self._epoch else ():
@@ -245,6 +275,7 @@ class Coordinator:
                 completion_s=self.flows.last_byte_s(key),
             )
             entry = self.flows.remove(key)
+            self.planner.forget(key)
             del self._keys[entry.id]
             self._ended[entry.id] = status, entry.digest
             self.roster.retire(key, entry.receivers.tolist())

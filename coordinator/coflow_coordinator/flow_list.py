@@ -75,6 +75,7 @@ class FlowList:
     def __init__(self) -> None:
         self.entries: dict[int, Entry] = {}
         self.delivered_mb = 0.0
+        self.completed_flows = 0
         self._all: Snapshot | None = None
         self._unfinished = np.empty(0, np.int64)
         self._ended_flows = 0
@@ -108,7 +109,7 @@ class FlowList:
             return []
         state, workload = self._all, self._all.workload
         done = np.empty(len(totals), np.int64)
-        count, gained_mb = _credit(
+        count, flows, gained_mb = _credit(
             totals["flow"].copy(),
             totals["delivered_mb"].copy(),
             totals["through_s"].copy(),
@@ -125,6 +126,7 @@ class FlowList:
         if count < 0:
             raise PeerError(f"port {port} reported a flow that it does not receive, or an impossible total")
         self.delivered_mb += gained_mb
+        self.completed_flows += flows
         return [int(key) for key in done[:count]]
 
     def last_byte_s(self, key: int) -> float:
@@ -211,9 +213,9 @@ def _credit(
     through_s: Floats,
     unfinished: Ints,
     done: Ints,
-) -> tuple[int, float]:
+) -> tuple[int, int, float]:
     """Totals only ever rise, so an old or repeated one changes nothing. A bad report changes nothing: -1."""
-    count, gained_mb = 0, 0.0
+    count, flows, gained_mb = 0, 0, 0.0
     for checked in range(2):
         k = 0
         for i in range(len(flow_id)):
@@ -228,16 +230,17 @@ def _credit(
             flow = flow_start[k] + (flow_id[i] & INDEX_MASK)
             if not checked:
                 if flow >= flow_start[k + 1] or dst[flow] != port:
-                    return -1, 0.0
+                    return -1, 0, 0.0
                 if not (0 <= total_mb[i] <= size_mb[flow] and abs(total_through_s[i]) < np.inf):
-                    return -1, 0.0
+                    return -1, 0, 0.0
             elif delivered_mb[flow] < size_mb[flow] and total_mb[i] >= delivered_mb[flow]:
                 gained_mb += total_mb[i] - delivered_mb[flow]
                 delivered_mb[flow] = total_mb[i]
                 through_s[flow] = max(through_s[flow], total_through_s[i])
                 if total_mb[i] == size_mb[flow]:
+                    flows += 1
                     unfinished[k] -= 1
                     if unfinished[k] == 0:
                         done[count] = key
                         count += 1
-    return count, gained_mb
+    return count, flows, gained_mb

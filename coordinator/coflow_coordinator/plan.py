@@ -10,12 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coflow.arrays import Bools, Floats, Int32s
+from coflow.engine import TIE
 from coflow.planning import Outlook, look_ahead
 from coflow.policies import Decision, Policy
 from coflow_coordinator.flow_list import Snapshot
 from coflow_coordinator.prediction import predict
 from coflow_coordinator.slots import TOLERANCE_S, Slots
-from coflow_proto.messages import EXPECTED, KEY_SHIFT, Records
+from coflow_proto.messages import EXPECTED, KEY_SHIFT, SLACK_S, Records
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,18 @@ class Plan:
     wall_s: float
 
 
+@dataclass(frozen=True, eq=False)
+class _Draft:
+    """Every sender's slots from the job's start on, or None if the job cannot be done as it was asked."""
+
+    outlook: Outlook
+    slots: Slots | None
+    until_s: float
+    send_before_s: float
+    completion_s: Mapping[int, float]
+    displaced: frozenset[int] = frozenset()
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PlanJob:
     """Plans from `from_s`, a little ahead of the present, to `until_s`."""
@@ -81,52 +94,78 @@ class PlanJob:
     In list scheduling no flow affects a better one, so those coflows get just what a whole plan would give
     them, while only the few senders that they touch need a timetable.
     """
+    reactive: bool = False
+    """Whether to plan only the matching at `from_s`, in which each flow runs until it is done."""
+    bypassing: frozenset[int] = frozenset()
+    """The keys of coflows that are on their way without a plan."""
 
     def run(self) -> Plan:
         began_s, flows, ports = time.perf_counter(), self.flows, self.flows.workload.ports
         held, remaining_mb = predict(flows, self.held, self.from_s, self.down, self.lost_before_s)
+        if self.bypassing:
+            remaining_mb[np.repeat(np.isin(flows.keys, list(self.bypassing)), flows.workload.width)] = 0
         previous = None if self.last is None else self.last.decision_at(self.from_s)
-        outlook = self._look_ahead(flows, remaining_mb, previous, self.from_s if self.patch else self.until_s)
-        planned, displaced, declined = (flows, outlook), frozenset[int](), False
-        if not self.patch:
-            new = _slots(*planned)
-        elif (chosen := self._ahead_of_arrivals(decision := outlook.decision_at(self.from_s))) is None:
-            new, declined = Slots(), True
-        else:
-            few, left_mb = flows.select(chosen), remaining_mb[np.repeat(chosen, flows.workload.width)]
-            planned = few, self._look_ahead(few, left_mb, decision, self.until_s)
-            first = _slots(*planned)
-            rest = held.take(
-                (held.end_s > self.from_s) & np.isin(held.flow >> KEY_SHIFT, flows.keys[~chosen])
-            )
-            rest, losers = replace(rest, start_s=np.maximum(rest.start_s, self.from_s)).giving_way_to(
-                first, ports
-            )
-            new, displaced = rest.then(first), frozenset(np.unique(losers >> KEY_SHIFT).tolist())
-
+        make = self._matching if self.reactive else self._patch if self.patch else self._whole
+        draft = make(held, remaining_mb, previous)
+        new = Slots() if draft.slots is None else draft.slots
         needed_by_s = held.differ_at_s(new, self.from_s, ports)
         expected = self._announcements()
-        # A change that is far off can wait: the next plan may well change it again.
-        soon_s = self.until_s - 2 * TOLERANCE_S if self.patch else (self.from_s + self.until_s) / 2
-        send = (needed_by_s < soon_s) | self.resync | (np.diff(expected.start) > 0)
+        send = (needed_by_s < draft.send_before_s) | self.resync | (np.diff(expected.start) > 0)
         if self.refresh.any():
             send[new.src] |= self.refresh[new.src]
-        send &= ~self.down & (not declined)
+        send &= ~self.down & (draft.slots is not None)
         chosen_ports, sent = np.flatnonzero(send), new.take(send[new.src])
         return Plan(
             job=self,
-            outlook=outlook,
+            outlook=draft.outlook,
             ports=chosen_ports[np.argsort(needed_by_s[send], kind="stable")].tolist(),
             needed_by_s=needed_by_s,
             slots=ByPort.group(sent.pack(), sent.src, ports),
             expected=expected,
             held=held.replaced(sent, send, self.from_s),
-            declined=declined,
-            good_until_s=float(needed_by_s[~send].min(initial=self.until_s)),
-            completion_s=dict(zip(planned[0].keys.tolist(), planned[1].completion_s.tolist(), strict=True)),
-            displaced=displaced,
+            declined=draft.slots is None,
+            good_until_s=float(needed_by_s[~send].min(initial=draft.until_s)),
+            completion_s=draft.completion_s,
+            displaced=draft.displaced,
             wall_s=time.perf_counter() - began_s,
         )
+
+    def _whole(self, held: Slots, remaining_mb: Floats, previous: Decision | None) -> _Draft:
+        outlook = self._look_ahead(self.flows, remaining_mb, previous, self.until_s)
+        # A change that is far off can wait: the next plan may well change it again.
+        halfway_s = (self.from_s + self.until_s) / 2
+        return _Draft(
+            outlook, _slots(self.flows, outlook), self.until_s, halfway_s, _ends(self.flows, outlook)
+        )
+
+    def _patch(self, held: Slots, remaining_mb: Floats, previous: Decision | None) -> _Draft:
+        flows, before_s = self.flows, self.until_s - 2 * TOLERANCE_S
+        outlook = self._look_ahead(flows, remaining_mb, previous, self.from_s)
+        decision = outlook.decision_at(self.from_s)
+        if (chosen := self._ahead_of_arrivals(decision)) is None:
+            return _Draft(outlook, None, self.until_s, before_s, {})
+        few = flows.select(chosen)
+        theirs = self._look_ahead(
+            few, remaining_mb[np.repeat(chosen, flows.workload.width)], decision, self.until_s
+        )
+        first = _slots(few, theirs)
+        rest = held.take((held.end_s > self.from_s) & np.isin(held.flow >> KEY_SHIFT, flows.keys[~chosen]))
+        rest = replace(rest, start_s=np.maximum(rest.start_s, self.from_s))
+        rest, losers = rest.giving_way_to(first, flows.workload.ports)
+        displaced = frozenset(np.unique(losers >> KEY_SHIFT).tolist())
+        return _Draft(outlook, rest.then(first), self.until_s, before_s, _ends(few, theirs), displaced)
+
+    def _matching(self, held: Slots, remaining_mb: Floats, previous: Decision | None) -> _Draft:
+        instant_s = max(SLACK_S / 4, 4 * TIE * self.from_s)
+        outlook = self._look_ahead(self.flows, remaining_mb, previous, self.from_s + instant_s)
+        rows = outlook.segments.take(outlook.segments.start_s == self.from_s)
+        rows = replace(rows, end_s=self.from_s + remaining_mb[rows.flow] / rows.rate_mb_per_s)
+        # No report tells of a release or a policy's timer, so the next plan is due then.
+        release_s, decision = self.flows.workload.flow_releases(), outlook.decision_at(self.from_s)
+        until_s = float(
+            release_s[release_s > self.from_s].min(initial=decision.expires_s if decision else math.inf)
+        )
+        return _Draft(outlook, _slots(self.flows, replace(outlook, segments=rows)), until_s, math.inf, {})
 
     def _look_ahead(
         self, flows: Snapshot, remaining_mb: Floats, previous: Decision | None, until_s: float
@@ -167,6 +206,10 @@ class PlanJob:
 def is_lasting(decision: Decision) -> bool:
     """Whether only an arrival can change it."""
     return decision.expires_s == math.inf and not decision.until_completion
+
+
+def _ends(flows: Snapshot, outlook: Outlook) -> dict[int, float]:
+    return dict(zip(flows.keys.tolist(), outlook.completion_s.tolist(), strict=True))
 
 
 def _slots(flows: Snapshot, outlook: Outlook) -> Slots:

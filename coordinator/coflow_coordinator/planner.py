@@ -17,6 +17,7 @@ from coflow_coordinator.settings import Settings
 from coflow_coordinator.slots import Slots
 
 _ROUTINE_MARGIN_WALL_S = 0.05
+_REPORT_WALL_S = 0.05  # the sender's tick, then the receiver's
 _HURRIED_HORIZON = 0.4  # of the usual one: a shorter plan is ready sooner
 
 
@@ -35,7 +36,13 @@ class Planner:
         self.held = Slots()
         self._settings, self._flows, self._roster = settings, flows, roster
         links = np.concatenate([settings.send_mb_per_s, settings.receive_mb_per_s])
-        self._patchable = type(settings.policy).engine is Policy.engine and links.min() == links.max()
+        self._reactive = settings.control == "reactive"
+        self._patchable = (
+            type(settings.policy).engine is Policy.engine
+            and links.min() == links.max()
+            and not self._reactive
+        )
+        self._bypassing: dict[int, float] = {}  # by key, when each should have been reported complete
         self._announce_from_key = 0
         self._routine_at_s = self._good_until_s = self._last_release_s = -math.inf
         self._began_s: float | None = None
@@ -49,7 +56,10 @@ class Planner:
         """When `next_job` will next have one."""
         if self._began_s is not None or not self._flows.entries:
             return math.inf
-        return -math.inf if self._hurried_agents else self._routine_at_s
+        if self._hurried_agents:
+            return -math.inf
+        planned = len(self._bypassing) < len(self._flows.entries)
+        return min([self._routine_at_s if planned else math.inf, *self._bypassing.values()])
 
     @property
     def patience_wall_s(self) -> float:
@@ -63,11 +73,26 @@ class Planner:
             self._hurried_agents += len(entry.senders) + busy * len(entry.receivers)
             self._last_release_s = max(self._last_release_s, float(entry.coflow.release_s[0]))
 
+    def bypass(self, key: int, until_s: float) -> None:
+        """Leave a coflow alone while it runs without a plan, and until its end could have been reported."""
+        self._bypassing[key] = until_s + (_REPORT_WALL_S + 2 * self.lead.delivery_s(1)) * self._settings.speed
+
+    def forget(self, key: int) -> None:
+        """The coflow has ended."""
+        self._bypassing.pop(key, None)
+        self.completion_s.pop(key, None)
+
+    def note_completions(self, flows: int) -> None:
+        """Each completed flow frees two links, which under reactive control idle until the next plan."""
+        if self._reactive and flows:
+            self._hurry(2 * flows)
+
     def disturb(self) -> None:
         self._hurry(self._settings.ports)
 
     def note_shortfall(self, keys: Collection[int], now_s: float) -> None:
         """These coflows get less than was planned. That must be made good before they were to complete."""
+        self.note_completions(len(keys))
         for key in keys:
             if (
                 key in self._flows.entries
@@ -80,12 +105,18 @@ class Planner:
     def next_job(self, now_s: float) -> PlanJob | None:
         if now_s < self.due_s or (flows := self._flows.snapshot()) is None:
             return None
+        for key, due_s in list(self._bypassing.items()):
+            if due_s <= now_s:
+                del self._bypassing[key]
+                self._hurry(len(self._flows.entries[key].senders))
         settings, roster, patch = self._settings, self._roster, self._may_patch(now_s)
         self._job_agents = min(self._hurried_agents, settings.ports)
         self._hurried_agents, self._only_arrivals = 0, True
         routine_s = self._routine_lead_s()
         lead_s = (
-            self._lead_s(self._job_agents, "patch" if patch else "hurried") if self._job_agents else routine_s
+            self._lead_s(self._job_agents, "patch" if patch else "hurried")
+            if self._job_agents or self._reactive
+            else routine_s
         )
         from_s = now_s + lead_s * 2**self._overruns
         horizon_wall_s = settings.horizon_wall_s * (_HURRIED_HORIZON if self._job_agents else 1)
@@ -106,6 +137,8 @@ class Planner:
             resync=resync,
             refresh=roster.behind_on_peers,
             patch=patch,
+            reactive=self._reactive,
+            bypassing=frozenset(self._bypassing),
         )
 
     def accept(self, plan: Plan, now_s: float) -> bool:
@@ -130,6 +163,8 @@ class Planner:
             self.completion_s, self._good_until_s = dict(plan.completion_s), plan.good_until_s
             latest_s = now_s + settings.horizon_wall_s * settings.speed * 2 / 3
             self._routine_at_s = min(latest_s, plan.good_until_s - 1.2 * self._routine_lead_s())
+            if self._reactive:
+                self._routine_at_s = min(latest_s, plan.good_until_s - self._lead_s(1))
         return True
 
     def _follow_up(self, patch: Plan, now_s: float) -> None:

@@ -85,6 +85,7 @@ class Roster:
         wall_s: float,
         position: int,
         needed_by_s: float,
+        extra: bool = False,
     ) -> Timetable:
         state = self._ports[port]
         state.version += 1
@@ -92,7 +93,7 @@ class Roster:
         state.unreceipted[sent.version], state.retired = sent, []
         self._awaited.append((port, sent))
         return Timetable(
-            epoch, sent.version, from_s, slots, expected, sent.retired, self._new_peers_for(port)
+            epoch, sent.version, from_s, slots, expected, sent.retired, self._new_peers_for(port), extra
         )
 
     def take_receipt(self, port: int, version: int) -> Sent | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 from coflow.arrays import Floats
 from coflow.policies import Policy
@@ -19,6 +20,10 @@ class Settings:
     """Workload seconds per wall second."""
     wait_for_agents: bool = False
     """Whether the workload's clock starts only once every port has an agent, as in a testbed."""
+    control: Literal["timetable", "reactive"] = "timetable"
+    """Whether agents get their slots ahead of time, or the next matching after each flow completes."""
+    bypass_below_mb: float = 0.0
+    """A coflow smaller than this starts at once, beside the plan. It is planned only if that falls short."""
     report_every_wall_s: float = 1.0
     horizon_wall_s: float = 1.5
     """How far ahead a routine plan reaches, at the least."""

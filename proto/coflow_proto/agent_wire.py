@@ -67,6 +67,7 @@ def encode_response(message: ToAgent) -> pb.AttachResponse:
                 slots=message.slots.tobytes(),
                 expected=message.expected.tobytes(),
                 retired=message.retired,
+                extra=message.extra,
                 peers=_encode_peers(message.peers),
             )
             return pb.AttachResponse(timetable=timetable)
@@ -79,6 +80,7 @@ def encode_response(message: ToAgent) -> pb.AttachResponse:
                 receive_mb_per_s=message.receive_mb_per_s,
                 report_every_wall_s=message.report_every_wall_s,
                 live=message.live,
+                report_each_flow=message.report_each_flow,
                 peers=_encode_peers(message.peers),
             )
             return pb.AttachResponse(welcome=welcome)
@@ -98,6 +100,7 @@ def decode_response(response: pb.AttachResponse) -> ToAgent:
                 _totals(timetable.expected, EXPECTED),
                 tuple(timetable.retired),
                 _decode_peers(timetable.peers),
+                timetable.extra,
             )
         case "welcome":
             welcome = response.welcome
@@ -110,6 +113,7 @@ def decode_response(response: pb.AttachResponse) -> ToAgent:
                 _positive(welcome.report_every_wall_s),
                 tuple(welcome.live),
                 _decode_peers(welcome.peers),
+                welcome.report_each_flow,
             )
         case "reply":
             return ClockReply(_finite(response.reply.local_s), _finite(response.reply.wall_s))

@@ -62,6 +62,7 @@ class Welcome:
     report_every_wall_s: float
     live: tuple[int, ...]
     peers: Peers
+    report_each_flow: bool = False
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -73,6 +74,7 @@ class Timetable:
     expected: Records
     retired: tuple[int, ...] = ()
     peers: Peers = field(default_factory=dict)
+    extra: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -59,7 +59,8 @@ def test_a_clock_that_steps_back_sends_nothing_twice():
 
 def test_a_timetable_cannot_overdrive_the_link():
     sent = following((1, 5, 0, 1, 15), (2, 6, 0, 1, 5)).transmit(1)
-    assert {flow: rate for flow, *_, rate in sent} == pytest.approx({1: 7.5, 2: 2.5})
+    assert {flow: rate for flow, *_, rate in sent if rate} == pytest.approx({1: 7.5, 2: 2.5})
+    assert {flow for flow, *_, rate in sent if not rate} == {1, 2}
 
 
 def test_a_timetable_changes_its_own_sender_only():

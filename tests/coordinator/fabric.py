@@ -28,7 +28,9 @@ def coflows(ports, *flows, **options):
 class Fabric:
     """`delay_s(port, message)` gives each message's time in transit; None drops it."""
 
-    def __init__(self, workload, policy="lp-online", delay_s=lambda port, message: 0.001, planning_s=0.001):
+    def __init__(
+        self, workload, policy="lp-online", delay_s=lambda port, message: 0.001, planning_s=0.001, **more
+    ):
         self.workload, self.delay_s, self.planning_s = workload, delay_s, planning_s
         self.policy = make_policy(policy).prepare(workload)
         settings = Settings(
@@ -37,6 +39,7 @@ class Fabric:
             policy=self.policy,
             wait_for_agents=True,
             patch_from_slots=0,
+            **more,
         )
         self.wall_s, self._events, self._count = 1000.0, [], itertools.count()
         self.coordinator = Coordinator(settings, self.wall_s)

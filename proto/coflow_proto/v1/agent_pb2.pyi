@@ -173,6 +173,7 @@ class Welcome(_message.Message):
     REPORT_EVERY_WALL_S_FIELD_NUMBER: _builtins.int
     LIVE_FIELD_NUMBER: _builtins.int
     PEERS_FIELD_NUMBER: _builtins.int
+    REPORT_EACH_FLOW_FIELD_NUMBER: _builtins.int
     epoch: _builtins.int
     """Grows each time the coordinator starts. An agent refuses a lower one for the same origin."""
     origin_wall_s: _builtins.float
@@ -185,6 +186,8 @@ class Welcome(_message.Message):
     """The capacity of this port's receiving link."""
     report_every_wall_s: _builtins.float
     """The longest that routine progress may go unreported."""
+    report_each_flow: _builtins.bool
+    """Whether to report each flow's completion at once, as reactive control needs."""
     @_builtins.property
     def live(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The keys of all unfinished coflows. The agent forgets any other."""
@@ -204,10 +207,11 @@ class Welcome(_message.Message):
         report_every_wall_s: _builtins.float = ...,
         live: _abc.Iterable[_builtins.int] | None = ...,
         peers: _abc.Iterable[Global___Peer] | None = ...,
+        report_each_flow: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "live", b"live", "origin_wall_s", b"origin_wall_s", "peers", b"peers", "receive_mb_per_s", b"receive_mb_per_s", "report_every_wall_s", b"report_every_wall_s", "send_mb_per_s", b"send_mb_per_s", "speed", b"speed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "live", b"live", "origin_wall_s", b"origin_wall_s", "peers", b"peers", "receive_mb_per_s", b"receive_mb_per_s", "report_each_flow", b"report_each_flow", "report_every_wall_s", b"report_every_wall_s", "send_mb_per_s", b"send_mb_per_s", "speed", b"speed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -226,6 +230,7 @@ class Timetable(_message.Message):
     EXPECTED_FIELD_NUMBER: _builtins.int
     RETIRED_FIELD_NUMBER: _builtins.int
     PEERS_FIELD_NUMBER: _builtins.int
+    EXTRA_FIELD_NUMBER: _builtins.int
     epoch: _builtins.int
     """The epoch of the Welcome that it follows."""
     version: _builtins.int
@@ -236,6 +241,10 @@ class Timetable(_message.Message):
     """Packed slot records: send this flow to dst from start_s to end_s at this rate."""
     expected: _builtins.bytes
     """Packed expected records: flows that this port will receive. A flow that the agent knows is left as it is."""
+    extra: _builtins.bool
+    """If set, the slots replace none and no later timetable replaces them. They start on arrival: from_s is
+    moved to that moment, and the slots with it.
+    """
     @_builtins.property
     def retired(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The keys of coflows that have ended, for the receiver to forget."""
@@ -254,10 +263,11 @@ class Timetable(_message.Message):
         expected: _builtins.bytes = ...,
         retired: _abc.Iterable[_builtins.int] | None = ...,
         peers: _abc.Iterable[Global___Peer] | None = ...,
+        extra: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "expected", b"expected", "from_s", b"from_s", "peers", b"peers", "retired", b"retired", "slots", b"slots", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "expected", b"expected", "extra", b"extra", "from_s", b"from_s", "peers", b"peers", "retired", b"retired", "slots", b"slots", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
