@@ -32,7 +32,46 @@ Speed = Annotated[
     ),
 ]
 Runtime = Annotated[
-    str, typer.Option("--runtime", metavar="ray|local", help="Host the agents on Ray, or in this process.")
+    str,
+    typer.Option(
+        "--runtime",
+        metavar="ray|local|virtual",
+        help="Host the agents on Ray, in this process, or on a virtual clock with no sockets.",
+    ),
+]
+Control = Annotated[
+    str,
+    typer.Option(
+        "--control",
+        metavar="timetable|reactive",
+        help="Send agents their slots ahead of time, or a new matching after each flow completes.",
+    ),
+]
+BypassBelow = Annotated[
+    float,
+    typer.Option("--bypass-below", metavar="MB", help="Start smaller coflows without waiting for a plan."),
+]
+ControlDelay = Annotated[
+    float,
+    typer.Option(
+        "--control-delay", metavar="S", help="Virtual runtime: a control message's delay, in wall seconds."
+    ),
+]
+Jitter = Annotated[
+    float,
+    typer.Option("--jitter", metavar="S", help="Virtual runtime: add up to this to each delay, at random."),
+]
+ClockSkew = Annotated[
+    float,
+    typer.Option("--clock-skew", metavar="S", help="Virtual runtime: set agents' clocks off by up to this."),
+]
+Faults = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--fault",
+        metavar="coordinator@T|agent:PORT@T",
+        help="Kill it at workload second T, and start it again. May be repeated.",
+    ),
 ]
 RayAddress = Annotated[
     str | None,
@@ -69,6 +108,12 @@ def run(
     policy: options.PolicyName = options.DEFAULT_POLICY,
     speed: Speed = None,
     runtime: Runtime = "ray",
+    control: Control = "timetable",
+    bypass_below: BypassBelow = 0.0,
+    control_delay: ControlDelay = 0.0,
+    jitter: Jitter = 0.0,
+    clock_skew: ClockSkew = 0.0,
+    fault: Faults = None,
     gap: options.Gap = options.DEFAULT_GAP,
     resolve_every: options.ResolveEvery = None,
     solve_budget: options.SolveBudget = options.DEFAULT_SOLVE_BUDGET_S,
@@ -99,6 +144,13 @@ def run(
         listen=listen,
         http_port=http_port,
         security=Security(insecure=insecure),
+        control=control,
+        bypass_below_mb=bypass_below,
+        control_delay_s=control_delay,
+        jitter_s=jitter,
+        clock_skew_s=clock_skew,
+        seed=seed,
+        faults=tuple(fault or ()),
     )
     if resolve_every is not None and resolve_every / setup.speed < _LEAST_SOLVE_PERIOD_WALL_S:
         raise InputError(

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from coflow.errors import InputError
 from coflow_proto.transport import LOOPBACK, Security
 
-RUNTIMES = ("ray", "local")
+RUNTIMES = ("ray", "local", "virtual")
+CONTROLS = ("timetable", "reactive")
 _HOST_AND_PORT = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):(?P<port>[0-9]{1,5})")
 
 
@@ -27,12 +28,26 @@ class RunOptions:
     security: Security = Security()  # noqa: RUF009 (frozen)
     patience_wall_s: float = 20.0
     """How long a coordinator or an agent may be silent before it counts as lost."""
+    control: str = "timetable"
+    """Whether agents get their slots ahead of time, or the next matching after each flow completes."""
+    bypass_below_mb: float = 0.0
+    """A coflow smaller than this starts without waiting for a plan."""
+    control_delay_s: float = 0.0
+    """The one-way delay of a control message, in wall seconds. Virtual runtime only, like the next two."""
+    jitter_s: float = 0.0
+    """The most that is added to that delay, at random."""
+    clock_skew_s: float = 0.0
+    """The most by which an agent's clock differs from the coordinator's."""
+    seed: int = 0
+    faults: tuple[str, ...] = ()
+    """Kills to inject, each `coordinator@T` or `agent:PORT@T`."""
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.speed) and self.speed > 0):
             raise InputError(f"the speed must be a finite number above 0, not {self.speed}")
         if self.runtime not in RUNTIMES:
-            raise InputError(f"unknown runtime {self.runtime!r}: choose {' or '.join(RUNTIMES)}")
+            raise InputError(f"unknown runtime {self.runtime!r}: choose ray, local or virtual")
+        self._check_control()
         if not self.listen:
             raise InputError(f"--listen needs an address of this machine, such as {LOOPBACK}")
         self.security.check_listener(self.listen)
@@ -48,6 +63,22 @@ class RunOptions:
             raise InputError(
                 f"agents cannot dial {self.listen}: give --listen an address that they can reach"
             )
+
+    def _check_control(self) -> None:
+        if self.control not in CONTROLS:
+            raise InputError(f"unknown control mode {self.control!r}: choose {' or '.join(CONTROLS)}")
+        if self.seed < 0:
+            raise InputError(f"--seed must be 0 or more, not {self.seed}")
+        network = {
+            "--control-delay": self.control_delay_s,
+            "--jitter": self.jitter_s,
+            "--clock-skew": self.clock_skew_s,
+        }
+        for name, value in {"--bypass-below": self.bypass_below_mb, **network}.items():
+            if not (math.isfinite(value) and value >= 0):
+                raise InputError(f"{name} must be a finite number, 0 or more, not {value}")
+            if value and name in network and self.runtime != "virtual":
+                raise InputError(f"{name} needs --runtime virtual: on {self.runtime}, the network is real")
 
     @property
     def listens_everywhere(self) -> bool:

@@ -67,6 +67,8 @@ class _Replay:
             policy=policy,
             speed=options.speed,
             wait_for_agents=True,
+            control="reactive" if options.control == "reactive" else "timetable",
+            bypass_below_mb=options.bypass_below_mb,
         )
         self._coflows = workload.coflows
         self._options = options
