@@ -166,10 +166,14 @@ def log_axis(axes: Axes, which: Literal["x", "y"]) -> None:
 def legend(figure: Figure, columns: int = 3) -> None:
     """One legend above all the axes, with each label once."""
     # Gathered here because matplotlib would drop a name that starts with an underscore.
-    entries = {
-        label: artist
+    drawn: list[Any] = [
+        artist
         for axes in figure.axes
         for artist in (*axes.lines, *axes.collections, *axes.patches, *axes.containers)
+    ]
+    entries = {
+        label: artist
+        for artist in drawn
         if (label := str(artist.get_label() or ""))
         and not label.startswith(("_child", "_container", "_nolegend"))
     }

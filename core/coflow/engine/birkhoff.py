@@ -23,7 +23,7 @@ def decompose(row: Ints, column: Ints, time_s: Floats, until_s: float) -> tuple[
     entries = len(row)
     row, column = np.unique(row, return_inverse=True)[1], np.unique(column, return_inverse=True)[1]
     size = int(max(row.max(), column.max())) + 1
-    idle = _idle_entries(np.bincount(row, time_s, size), np.bincount(column, time_s, size))
+    idle = _idle_entries(*(np.bincount(side, time_s, size).astype(float) for side in (row, column)))
     row, column, time_s = (np.concatenate(both) for both in zip((row, column, time_s), idle, strict=True))
     by_row = np.argsort(row, kind="stable")
     first = np.searchsorted(row[by_row], np.arange(size + 1))

@@ -27,7 +27,7 @@ class Demand:
     def per_link(self, amount: Floats) -> Floats:
         """The sum of an amount over each link's pairs."""
         links = len(self.link_mb_per_s)
-        return np.bincount(self.src, amount, links) + np.bincount(self.dst, amount, links)
+        return np.add(np.bincount(self.src, amount, links), np.bincount(self.dst, amount, links), dtype=float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -77,4 +77,5 @@ def _best_shares(loads: Loads, end_s: Floats, allowed: Bools, gain: Floats) -> F
     model.run()
     if model.getModelStatus() != highspy.HighsModelStatus.kOptimal:
         raise CoflowError(f"HiGHS did not solve the LP: {model.modelStatusToString(model.getModelStatus())}")
-    return np.clip(np.array(model.getSolution().col_value), 0, 1)
+    shares: Floats = np.clip(np.array(model.getSolution().col_value), 0, 1)
+    return shares

@@ -13,7 +13,6 @@ from coflow.engine.flow_order import as_given
 from coflow.engine.rate_engine import RateEngine
 from coflow.engine.rate_state import State
 from coflow.policies.base import Active, Decision, Policy
-from coflow.policies.shapes import sent_mb
 from coflow.workload import Workload
 
 # Between ten queues. The margin keeps a coflow that has sent exactly a limit from falling by rounding.
@@ -41,7 +40,7 @@ class Aalo(Policy):
         )
         places = active.following(before)
         was = np.array([before.get(name, 0) for name in active.named(places)])
-        queue = np.maximum(was, _LIMITS_MB.searchsorted(sent_mb(active)[places]))
+        queue = np.maximum(was, _LIMITS_MB.searchsorted(active.sent_mb[places]))
         # A coflow joins the back of a queue, behind any that had less far to fall.
         ranks = np.lexsort((-was, queue))
         period_s = self.options.resolve_every_s or math.inf

@@ -113,6 +113,30 @@ class Active:
             return self.release_s
         return np.array([release_s[start[k] : start[k + 1]].max() for k in self._coflows])
 
+    @property
+    def longest_flow_mb(self) -> Floats:
+        """The original size of the largest flow."""
+        return np.array([self._workload.size_mb[flows].max() for flows in self._flows()])
+
+    @property
+    def narrower_side(self) -> Ints:
+        """The number of senders or of receivers, whichever is smaller."""
+        sides = self._workload.src, self._workload.dst
+        return np.array([min(len(np.unique(side[flows])) for side in sides) for flows in self._flows()])
+
+    @property
+    def remaining_mb(self) -> Floats:
+        """What all the flows together have left."""
+        loads, capacity = self.remaining_loads, self._workload.link_mb_per_s
+        owner = np.repeat(np.arange(loads.coflows), np.diff(loads.start))
+        return np.bincount(owner, loads.load_s * capacity[loads.link], loads.coflows) / 2
+
+    @property
+    def sent_mb(self) -> Floats:
+        """What has been delivered. As a difference, it holds in a plan that starts in the middle of a run."""
+        total_mb: Floats = np.array([self._workload.size_mb[flows].sum() for flows in self._flows()])
+        return total_mb - self.remaining_mb
+
     def following(self, order: Iterable[str]) -> Ints:
         """Places in `ids`: of the coflows that this order names, and then of the others as they arrived."""
         place = {name: i for i, name in enumerate(self.ids)}
@@ -122,6 +146,10 @@ class Active:
     def named(self, places: Ints) -> tuple[str, ...]:
         """The ids at these places."""
         return tuple(map(self.ids.__getitem__, places.tolist()))
+
+    def _flows(self) -> Iterable[slice]:
+        start = self._workload.flow_start
+        return map(slice, start[self._coflows].tolist(), start[self._coflows + 1].tolist())
 
 
 @dataclass(frozen=True)

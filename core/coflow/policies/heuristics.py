@@ -7,7 +7,6 @@ from abc import abstractmethod
 import numpy as np
 
 from coflow.arrays import Floats, Int32s, Ints
-from coflow.policies import shapes
 from coflow.policies.base import Active, Decision
 from coflow.policies.varys import Varys
 from coflow.workload import Workload
@@ -43,7 +42,7 @@ class Scf(_Heuristic):
     name = "scf"
 
     def key(self, active: Active) -> Floats:
-        return shapes.longest_flow_mb(active)
+        return active.longest_flow_mb
 
 
 class Ncf(_Heuristic):
@@ -52,7 +51,7 @@ class Ncf(_Heuristic):
     name = "ncf"
 
     def key(self, active: Active) -> Ints:
-        return shapes.narrower_side(active)
+        return active.narrower_side
 
 
 class Lcf(_Heuristic):
@@ -62,4 +61,4 @@ class Lcf(_Heuristic):
 
     def key(self, active: Active) -> Floats:
         # To the byte, so that rounding does not decide between equal coflows.
-        return np.round(shapes.remaining_mb(active), 6)
+        return np.round(active.remaining_mb, 6)
