@@ -10,14 +10,16 @@ from rich import progress as bars
 from rich.console import Console
 
 from coflow.workload import Workload
+from coflow_emulator.options import RunOptions
 from coflow_emulator.outcome import Observer, Progress
+from coflow_emulator.pace import machine_is_to_blame
 from coflow_emulator.parts import Endpoints
 
 
 class LiveDisplay(Observer):
     """A few lines of news, and on a terminal a progress bar that is gone afterwards."""
 
-    def __init__(self, workload: Workload, speed: float) -> None:
+    def __init__(self, workload: Workload, options: RunOptions) -> None:
         self._coflows = workload.coflows
         self._total_mb = float(workload.size_mb.sum())
         busiest_s = max(
@@ -28,7 +30,8 @@ class LiveDisplay(Observer):
             )
         )
         self._least_s = float(max(workload.flow_releases().max(), busiest_s))
-        self._speed = speed
+        self._speed = options.speed
+        self._options = options
         self._console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
         self._bar = bars.Progress(
             bars.BarColumn(bar_width=20),
@@ -53,6 +56,8 @@ class LiveDisplay(Observer):
             self._bar.stop()
 
     def started(self, endpoints: Endpoints) -> None:
+        if self._options.runtime == "virtual":
+            return
         wall_s = self._least_s / self._speed
         self._console.print(f"Metrics: {endpoints.http_url.rstrip('/')}/metrics")
         self._console.print(f"At speed {self._speed:g}, this takes at least {wall_s:,.1f} s.")
@@ -67,6 +72,8 @@ class LiveDisplay(Observer):
         )
 
     def behind(self, sign: str) -> None:
+        if not machine_is_to_blame(self._options):
+            return
         self._console.print(
             f"Warning: the run is falling behind --speed {self._speed:g}: {sign}. "
             "If that costs it much, it will name a better speed when it ends."

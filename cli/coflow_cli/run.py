@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -10,7 +10,7 @@ import typer
 from coflow.errors import CoflowError, InputError
 from coflow_cli import options
 from coflow_cli.interrupt import stop_at_once
-from coflow_cli.report import Report, amount
+from coflow_cli.report import Report, Rows, amount
 from coflow_cli.stop_request import StopRequest
 
 if TYPE_CHECKING:
@@ -174,8 +174,9 @@ def run(
     from coflow.policies import PolicyOptions, make_policy
     from coflow.simulation import simulate
     from coflow_cli.live_display import LiveDisplay
-    from coflow_emulator.pace import judge
-    from coflow_emulator.replay import prepare, replay
+    from coflow_emulator.pace import judge, machine_is_to_blame
+    from coflow_emulator.replay import prepare
+    from coflow_emulator.runtimes import carry_out
 
     scheduler = make_policy(
         policy,
@@ -188,14 +189,14 @@ def run(
         scheduler = prepare(trace.workload, scheduler, setup)
 
     with StopRequest() as stop:
-        pace = None
-        with LiveDisplay(trace.workload, setup.speed) as display:
-            outcome = replay(trace.workload, scheduler, setup, observer=display, should_stop=stop.made)
+        pace, blame = None, machine_is_to_blame(setup)
+        with LiveDisplay(trace.workload, setup) as display:
+            outcome = carry_out(trace.workload, scheduler, setup, observer=display, should_stop=stop.made)
             if outcome.failure is None and not stop.made():
                 display.comparing()
                 with stop.abandoning():
-                    pace = judge(outcome, simulate(trace.workload, scheduler))
-        _deliver(report, outcome, pace)
+                    pace = judge(outcome, simulate(trace.workload, scheduler), blame_machine=blame)
+        _deliver(report, outcome, pace, judged=blame)
     if pace is not None and pace.suggested_speed is not None:
         typer.echo(
             f"Warning: this machine did not keep up with --speed {setup.speed:g}: control added "
@@ -213,24 +214,50 @@ def _excess(pace: Pace) -> str:
     return f"{pace.excess:+.1%}" if pace.excess < 10 else f"{1 + pace.excess:,.0f} times as long"
 
 
-def _deliver(report: Report, outcome: Outcome, pace: Pace | None) -> None:
+def _ms(wall_s: float) -> str:
+    return f"{1000 * wall_s:,.1f} ms"
+
+
+def _control_rows(control: dict[str, Any]) -> Rows:
+    rows = [("Control", f"{control['messages']:,} messages, {control['bytes']:,} bytes")]
+    for direction, label in ("out", "  from the coordinator"), ("in", "  to it"):
+        kinds = [kind for kind in control["traffic"] if kind["direction"] == direction]
+        kinds.sort(key=lambda kind: -kind["messages"])
+        rows.append((label, ", ".join(f"{kind['messages']:,} {kind['kind']}" for kind in kinds) or "none"))
+    planning = f"{_ms(control['planning_wall_s'])}, of which {_ms(control['solve_wall_s'])} solving"
+    rows.append(("Planning", f"{control['plans']:,.0f} plans in {planning}"))
+    if control["cpu_s"] is not None:
+        rows.append(("Coordinator CPU", f"{control['cpu_s']:,.2f} s"))
+    if first := control["first_byte_wall_s"]:
+        rows.append(("First byte after", f"median {_ms(first['median'])}, least {_ms(first['min'])}"))
+    late = control["timetables_late"]
+    by = f", by {_ms(control['lateness_wall_s'] / late)} on average" if late else ""
+    return [*rows, ("Late timetables", f"{late:,.0f} of {control['timetables_received']:,.0f}{by}")]
+
+
+def _deliver(report: Report, outcome: Outcome, pace: Pace | None, *, judged: bool) -> None:
     control = outcome.control()
     extra: dict[str, Any] = {
         "speed": outcome.speed,
         "wall_s": outcome.wall_s,
         "failure": outcome.failure,
         "simulated_mean_cct_s": pace and pace.simulated_mean_cct_s,
-        "kept_up": pace and pace.suggested_speed is None,
+        "kept_up": pace.suggested_speed is None if pace and judged else None,
         "suggested_speed": pace and pace.suggested_speed,
+        "cct_by_size": pace and [asdict(size) for size in pace.by_size],
         "control": control,
     }
     rows = [
-        ("Control", f"{control['messages']:,} messages, {control['bytes']:,} bytes"),
+        *_control_rows(control),
         ("Wall time", f"{outcome.wall_s:,.1f} s at speed {outcome.speed:g}"),
     ]
     if pace is not None:
         simulated = f"{amount(pace.simulated_mean_cct_s, 's')} (live {_excess(pace)})"
-        rows.insert(0, ("Simulated mean CCT", simulated))
+        losses = [
+            (f"  {size.label}", f"live {size.lost_s:+,.4g} s on {amount(size.simulated_mean_cct_s, 's')}")
+            for size in pace.by_size
+        ]
+        rows = [("Simulated mean CCT", simulated), *losses, *rows]
     if report.audit and not outcome.all_measured:
         report = replace(report, audit=False)
         rows.append(("Audit", "not possible: some agents' last measurements were lost"))

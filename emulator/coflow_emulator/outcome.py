@@ -6,8 +6,13 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from coflow.result import Result
+from coflow_emulator.latency import first_byte_summary
 from coflow_emulator.parts import Endpoints
 from coflow_proto.client import FabricStatus
+
+# The coordinator leaves out a count that it never raised.
+_COUNTS = "plans", "bypassed", "timetables_received", "timetables_late"
+_TIMES = "planning_wall_s", "solve_wall_s", "lateness_wall_s"
 
 
 @dataclass(frozen=True)
@@ -55,10 +60,13 @@ class Outcome:
         traffic, costs = (self.status.traffic, self.status.costs) if self.status else ((), {})
         lag_s = self.submit_lag_wall_s
         return {
+            **dict.fromkeys((*_COUNTS, *_TIMES), 0.0),
+            "cpu_s": None,
             **costs,
             "messages": sum(kind.messages for kind in traffic),
             "bytes": sum(kind.bytes for kind in traffic),
             "traffic": [asdict(kind) for kind in traffic],
             "agents_cpu_s": sum(self.agents_cpu_s) if self.agents_cpu_s else None,
             "mean_submit_lag_wall_s": sum(lag_s) / len(lag_s) if lag_s else None,
+            "first_byte_wall_s": first_byte_summary(self.result, self.speed),
         }

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from coflow.result import Result
+from coflow_emulator.latency import SizeClass, loss_by_size
+from coflow_emulator.options import RunOptions
 from coflow_emulator.outcome import Outcome
 from coflow_proto.client import FabricStatus
 
@@ -29,20 +31,27 @@ class Pace:
     """How far the live mean CCT is above the simulated one, as a fraction."""
     suggested_speed: float | None
     """A speed that the machine can hold, if it did not hold this one."""
+    by_size: list[SizeClass]
 
 
-def judge(outcome: Outcome, simulated: Result) -> Pace:
+def machine_is_to_blame(options: RunOptions) -> bool:
+    """Whether a loss against the simulator can be laid at the machine's door, and at nothing else's."""
+    return options.runtime != "virtual" and options.control == "timetable" and not options.faults
+
+
+def judge(outcome: Outcome, simulated: Result, *, blame_machine: bool = True) -> Pace:
+    by_size = loss_by_size(outcome.result, simulated)
     ideal_s, live_s = _mean_cct_s(simulated), _mean_cct_s(outcome.result)
     excess = live_s / ideal_s - 1 if ideal_s > 0 else 0.0
-    if excess <= TOLERANCE:
-        return Pace(ideal_s, excess, None)
+    if excess <= TOLERANCE or not blame_machine:
+        return Pace(ideal_s, excess, None, by_size)
     # Control takes wall time, so the workload time that it costs falls in step with the speed, and faster
     # once queues stop forming. Aim for half the tolerance, and for no process more than half busy.
     speed = outcome.speed * TOLERANCE / 2 / excess
     coordinator_cpu_s = outcome.status.costs.get("cpu_s", 0.0) if outcome.status else 0.0
     if busiest_cpu_s := max((coordinator_cpu_s, *outcome.agents_cpu_s)):
         speed = min(speed, float(simulated.completion_s.max()) / (2 * busiest_cpu_s))
-    return Pace(ideal_s, excess, _round_down(speed))
+    return Pace(ideal_s, excess, _round_down(speed), by_size)
 
 
 class PaceWatch:

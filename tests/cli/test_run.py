@@ -254,7 +254,7 @@ def test_a_ray_cluster_that_is_not_there_is_bad_input(coflow_run):
     [
         *((f"trace --speed {speed}", "--speed must be") for speed in ("0", "-1", "nan", "inf")),
         ("trace --http-port 65536", "--http-port must be"),
-        ("trace --runtime cloud", "choose ray or local"),
+        ("trace --runtime cloud", "choose ray, local or virtual"),
         ("trace --policy best", "no policy 'best'"),
         ("absent", "absent"),
         ("trace --segments", "add --out"),
