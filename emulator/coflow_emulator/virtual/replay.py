@@ -1,0 +1,130 @@
+"""Replays a workload on the virtual clock, and returns what the agents measured."""
+
+from __future__ import annotations
+
+import copy
+import math
+import random
+from collections.abc import Callable
+from dataclasses import replace
+
+from coflow.engine.tally import Tally
+from coflow.errors import InputError
+from coflow.policies import Policy
+from coflow.workload import Workload
+from coflow_coordinator.settings import Settings
+from coflow_emulator.arrivals import Arrivals
+from coflow_emulator.measurements import Measurements
+from coflow_emulator.options import RunOptions
+from coflow_emulator.outcome import Observer, Outcome, Progress
+from coflow_emulator.virtual.fabric import Fabric
+from coflow_emulator.virtual.model import Network, Timing
+
+_READ_EVERY_EVENTS = 1000
+
+
+def replay_virtual(
+    workload: Workload,
+    policy: Policy,
+    options: RunOptions,
+    *,
+    observer: Observer | None = None,
+    should_stop: Callable[[], bool] = lambda: False,
+) -> Outcome:
+    """Run the workload under a prepared policy. The same arguments always give the same outcome.
+
+    There is no endpoint, so the observer hears only of progress.
+    """
+    if options.faults:
+        raise InputError("--fault needs --runtime ray or local")
+    settings = Settings(
+        send_mb_per_s=workload.send_mb_per_s,
+        receive_mb_per_s=workload.receive_mb_per_s,
+        policy=_without_budget(policy),
+        speed=options.speed,
+        wait_for_agents=True,
+        control="reactive" if options.control == "reactive" else "timetable",
+        bypass_below_mb=options.bypass_below_mb,
+    )
+    draw, most_s = random.Random(f"clocks {options.seed}"), options.clock_skew_s
+    skew_s = {port: draw.uniform(-most_s, most_s) for port in range(workload.ports)} if most_s else {}
+    network = Network(options.control_delay_s, options.jitter_s, options.seed)
+    fabric = Fabric(settings, network, Timing(), skew_s)
+    replay = Replay(workload, fabric)
+    replay.run(observer or Observer(), should_stop)
+    return replay.outcome()
+
+
+class Replay:
+    """The client of a fabric: submits each coflow at its release, and gathers the measurements."""
+
+    def __init__(self, workload: Workload, fabric: Fabric) -> None:
+        self._fabric, self._coflows = fabric, workload.coflows
+        self._arrivals, self._measurements = Arrivals(workload), Measurements(workload)
+        self._submitted = self._heard = 0
+        self._ended: set[str] = set()
+        fabric.at(self._arrivals.next_s, self._submit)
+
+    @property
+    def done(self) -> bool:
+        return len(self._ended) == self._coflows
+
+    def run(self, observer: Observer, should_stop: Callable[[], bool]) -> None:
+        fabric, measured = self._fabric, self._measurements
+        while not (self.done or should_stop()):
+            for _ in range(_READ_EVERY_EVENTS):
+                self.step()
+                if self.done:
+                    break
+            self._read()
+            if fabric.now_s >= 0:
+                active = len(fabric.hub.coordinator.flows.entries)
+                observer.progress(Progress(fabric.now_s, measured.completed, active, measured.delivered_mb))
+
+    def step(self) -> None:
+        self._fabric.clock.step()
+        if news := self._fabric.news[self._heard :]:
+            self._heard += len(news)
+            self._measurements.note(news)
+            self._ended.update(status.id for status in news if status.state.ended)
+
+    def outcome(self) -> Outcome:
+        """It can be made once."""
+        self._read()
+        status, policy = self._fabric.status(), self._fabric.hub.coordinator.settings.policy
+        tally = Tally()
+        tally.add(0.0, policy.preparation)
+        details = {
+            "solve_s": 0.0,
+            "solves": tally.solves + int(status.costs.get("solves", 0)),
+            "timed_out_solves": tally.timed_out_solves + int(status.costs.get("timed_out_solves", 0)),
+            "worst_gap": max(tally.worst_gap, status.costs.get("worst_gap", 0.0)),
+        }
+        return Outcome(
+            result=replace(self._measurements.result(policy.name), details=details),
+            failure=None,
+            all_measured=True,
+            speed=status.speed,
+            wall_s=max(self._fabric.now_s, 0.0) / status.speed,
+            status=status,
+            agents_cpu_s=(),
+            submit_lag_wall_s=(0.0,) * self._submitted,
+        )
+
+    def _submit(self) -> None:
+        batch = self._arrivals.take(self._fabric.now_s)
+        self._submitted += len(batch)
+        self._fabric.submit(batch)
+        if self._arrivals.next_s < math.inf:
+            self._fabric.at(self._arrivals.next_s, self._submit)
+
+    def _read(self) -> None:
+        for measured in self._fabric.take_measured():
+            self._measurements.add(measured)
+
+
+def _without_budget(policy: Policy) -> Policy:
+    """A budget is real time. Not `replace`, which would lose what a user's policy holds beside its fields."""
+    policy = copy.copy(policy)
+    object.__setattr__(policy, "options", replace(policy.options, solve_budget_s=math.inf))
+    return policy
