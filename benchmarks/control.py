@@ -53,7 +53,7 @@ def first_byte(count: int) -> Iterator[Row]:
         yield Row(
             f"Submission to first byte on an idle fabric, {what}",
             f"{1000 * wait_s:.2f} ms",
-            f"bare gRPC round trip: {1000 * spaced_s:.2f} ms as seldom, {1000 * back_to_back_s:.2f} ms back to back",
+            f"bare gRPC: {1000 * spaced_s:.2f} ms as seldom, {1000 * back_to_back_s:.2f} ms back to back",
             f"{wait_s / spaced_s:.1f} round trips, or {wait_s / back_to_back_s:.1f} back to back",
             "at most 10",
             wait_s <= 10 * spaced_s,
