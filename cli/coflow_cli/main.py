@@ -13,6 +13,7 @@ from coflow_cli.bound import bound
 from coflow_cli.compare import compare
 from coflow_cli.generate import generate
 from coflow_cli.inspect import inspect
+from coflow_cli.overhead import overhead
 from coflow_cli.reproduce import reproduce
 from coflow_cli.run import run
 from coflow_cli.simulate import simulate
@@ -31,6 +32,7 @@ app.command()(bound)
 app.command()(inspect)
 app.command()(generate)
 app.command()(reproduce)
+app.command()(overhead)
 
 
 def _print_version(wanted: bool) -> None:

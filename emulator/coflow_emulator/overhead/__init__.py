@@ -1,0 +1,1 @@
+"""Sweeps that measure what control costs: `coflow overhead`."""
