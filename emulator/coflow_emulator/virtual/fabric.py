@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -15,6 +14,7 @@ from coflow_coordinator.settings import Settings
 from coflow_coordinator.traffic import Traffic
 from coflow_emulator.virtual.clock import Action, Clock
 from coflow_emulator.virtual.hub import VirtualHub
+from coflow_emulator.virtual.ledger import Ledger, surviving
 from coflow_emulator.virtual.model import Network, Timing
 from coflow_emulator.virtual.rack import VirtualRack
 from coflow_emulator.virtual.stream import Stream
@@ -33,10 +33,11 @@ class Fabric:
         self.clock, self.traffic = Clock(), Traffic()
         self.news: list[CoflowStatus] = []
         """What the client has been told: the answers to its submissions, and each end."""
+        self.ends: list[CoflowStatus] = []
         self.racks: dict[int, VirtualRack] = {}
         self._settings, self._network, self._timing = settings, network, timing
         self._by_address: dict[str, VirtualRack] = {}
-        self._lives = itertools.count()
+        self._ledgers: list[Ledger] = []
         self._waiting: list[tuple[float, Action]] = []
         self.hub = self._start_hub()
         for port, ahead_s in skew_s.items():
@@ -63,8 +64,24 @@ class Fabric:
     def submit(self, coflows: Sequence[client.Submission]) -> None:
         self.clock.after(self._network.one_way_s(), partial(self._take_submission, coflows))
 
-    def take_measured(self) -> list[Records]:
-        return [rack.backplane.take_measured() for rack in self._by_address.values()]
+    def cancel(self, coflow_id: str) -> None:
+        """The coflow's submission must have been answered."""
+        self.clock.after(self._network.one_way_s(), partial(self._take_cancel, coflow_id))
+
+    def kill_agent(self, port: int, down_wall_s: float) -> None:
+        """Kill the port's rack, unless it is dead, and start a new one at another address."""
+        if (rack := self.racks[port]).alive:
+            rack.kill()
+            del self._by_address[rack.address]
+            self.clock.after(down_wall_s, partial(self._start_rack, list(rack.agents), rack.skew_s))
+
+    def read_meters(self) -> None:
+        """Keeps memory down, since a flow's ticks are merged when they are read."""
+        for ledger in self._ledgers:
+            ledger.read()
+
+    def measured(self) -> list[Records]:
+        return surviving(self._ledgers)
 
     def status(self) -> client.FabricStatus:
         coordinator, traffic = self.hub.coordinator, self.traffic
@@ -90,14 +107,17 @@ class Fabric:
 
     def _start_rack(self, ports: Sequence[int], skew_s: float) -> None:
         # As long as a real address, since it counts in the bytes.
-        address = f"virtual:{next(self._lives):07}"
+        address = f"virtual:{len(self._ledgers):07}"
+        ledger = Ledger(ports, successor=ports[0] in self.racks)
+        self._ledgers.append(ledger)
         rack = self._by_address[address] = VirtualRack(
-            ports, address, skew_s, self.clock, self._timing, dial=self._dial, carry=self._carry
+            ledger, address, skew_s, self.clock, self._timing, dial=self._dial, carry=self._carry
         )
         self.racks.update(dict.fromkeys(ports, rack))
 
     def _observe(self, effects: Effects) -> None:
         self.news += effects.ended
+        self.ends += effects.ended
         if self._waiting and self.hub.coordinator.origin_wall_s is not None:
             waiting, self._waiting = self._waiting, []
             for time_s, action in waiting:
@@ -114,6 +134,13 @@ class Fabric:
         if rack := self._by_address.get(address):
             for delay_s in self._network.data_s(bursts):
                 self.clock.after(delay_s, partial(rack.take_data, bursts))
+
+    def _take_cancel(self, coflow_id: str) -> None:
+        if not self.hub.alive:
+            self.clock.after(self._timing.reconnect_s, partial(self.cancel, coflow_id))
+            return
+        self.hub.coordinator.cancel(coflow_id, self.clock.wall_s)
+        self.hub.flush()
 
     def _take_submission(self, coflows: Sequence[client.Submission]) -> None:
         if not self.hub.alive:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -24,7 +24,7 @@ class VirtualRack:
 
     def __init__(
         self,
-        ports: Sequence[int],
+        backplane: Backplane,
         address: str,
         skew_s: float,
         clock: Clock,
@@ -34,7 +34,7 @@ class VirtualRack:
         carry: Callable[[str, Records], None],
     ) -> None:
         self.address, self.skew_s, self.alive = address, skew_s, True
-        self.backplane = Backplane(ports, record=True)
+        self.backplane, ports = backplane, backplane.ports.tolist()
         self.agents = {port: Agent(port, address, self.backplane) for port in ports}
         self.streams: dict[int, Stream] = {}
         self._clock, self._timing, self._dial, self._carry = clock, timing, dial, carry

@@ -70,16 +70,16 @@ class Replay:
         return len(self._ended) == self._coflows
 
     def run(self, observer: Observer, should_stop: Callable[[], bool]) -> None:
-        fabric, measured = self._fabric, self._measurements
+        fabric = self._fabric
         while not (self.done or should_stop()):
             for _ in range(_READ_EVERY_EVENTS):
                 self.step()
                 if self.done:
                     break
-            self._read()
+            fabric.read_meters()
             if fabric.now_s >= 0:
-                active = len(fabric.hub.coordinator.flows.entries)
-                observer.progress(Progress(fabric.now_s, measured.completed, active, measured.delivered_mb))
+                flows, completed = fabric.hub.coordinator.flows, self._measurements.completed
+                observer.progress(Progress(fabric.now_s, completed, len(flows.entries), flows.delivered_mb))
 
     def step(self) -> None:
         self._fabric.clock.step()
@@ -90,7 +90,8 @@ class Replay:
 
     def outcome(self) -> Outcome:
         """It can be made once."""
-        self._read()
+        for measured in self._fabric.measured():
+            self._measurements.add(measured)
         status, policy = self._fabric.status(), self._fabric.hub.coordinator.settings.policy
         tally = Tally()
         tally.add(0.0, policy.preparation)
@@ -117,10 +118,6 @@ class Replay:
         self._fabric.submit(batch)
         if self._arrivals.next_s < math.inf:
             self._fabric.at(self._arrivals.next_s, self._submit)
-
-    def _read(self) -> None:
-        for measured in self._fabric.take_measured():
-            self._measurements.add(measured)
 
 
 def _without_budget(policy: Policy) -> Policy:
