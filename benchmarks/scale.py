@@ -1,0 +1,98 @@
+"""`coflow run` on Ray with 1,000 agents, beside the same traffic on 150. Memory is read from Linux's /proc."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from benchmarks.table import Options, Row
+from coflow.errors import CoflowError
+
+_LIMIT_MB = 4e9 / 2**20
+_SPEED = 10
+_BUSY_LINKS = 100
+"""The offered load, in links' worth. It is the same on both fabrics, and so are the arrival times."""
+
+
+@dataclass(frozen=True)
+class _Run:
+    summary: dict[str, Any]
+    peak_mb: float
+    """Of all its processes together. Pages that they share count once for each."""
+
+
+def rows(options: Options) -> list[Row]:
+    if not Path("/proc/self/statm").exists():
+        return []
+    few, many, coflows = (4, 12, 3) if options.quick else (150, 1000, 100)
+    small, large = (_run(agents, coflows) for agents in (few, many))
+    what, base = f"{many:,} agents on Ray", f"{few} agents"
+    each = f"{1024 * (large.peak_mb - small.peak_mb) / (many - few):,.0f} kB for each more"
+    table = [
+        Row(
+            f"{what}, {large.summary['flows']:,} flows: peak memory",
+            f"{large.peak_mb:,.0f} MB",
+            f"{base}: {small.peak_mb:,.0f} MB",
+            each,
+            "under 4 GB",
+            None if options.quick else large.peak_mb < _LIMIT_MB,
+        )
+    ]
+    for name, key, form in (
+        ("control messages", "messages", "{:,}"),
+        ("control bytes", "bytes", "{:,}"),
+        ("coordinator CPU", "cpu_s", "{:.1f} s"),
+        ("agents' CPU", "agents_cpu_s", "{:.1f} s"),
+    ):
+        ours, theirs = large.summary["control"][key], small.summary["control"][key]
+        baseline = f"{base}: {form.format(theirs)}"
+        table.append(Row(f"{what}: {name}", form.format(ours), baseline, f"{ours / theirs:.1f}×", "", None))
+    ours, theirs = (
+        f"{run.summary['mean_cct_s'] / run.summary['simulated_mean_cct_s'] - 1:+.1%}"
+        f" in {run.summary['wall_s']:.0f} wall s"
+        for run in (large, small)
+    )
+    return [*table, Row(f"{what}: mean CCT over the simulator's", ours, f"{base}: {theirs}", "", "", None)]
+
+
+def _run(agents: int, coflows: int) -> _Run:
+    """An exit status of 0 says that every coflow completed, and that the audit passed."""
+    coflow = [sys.executable, "-m", "coflow_cli"]
+    with tempfile.TemporaryDirectory() as folder:
+        trace, out = Path(folder, "workload.json"), Path(folder, "out")
+        size = f"--ports {agents} --coflows {coflows} --load {_BUSY_LINKS / agents}".split()
+        subprocess.run(
+            [*coflow, "generate", "facebook", *size, "--out", trace], check=True, capture_output=True
+        )
+        peak_mb = 0.0
+        command = [*coflow, "run", str(trace), "--speed", str(_SPEED), "--out", str(out)]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as run:
+            while run.returncode is None:
+                peak_mb = max(peak_mb, _resident_mb(run.pid))
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    _, complaint = run.communicate(timeout=0.5)
+        if run.returncode:
+            raise CoflowError(f"the run on {agents:,} agents failed: {complaint.strip()}")
+        return _Run(json.loads((out / "summary.json").read_text()), peak_mb)
+
+
+def _resident_mb(root: int) -> float:
+    """Of a process and all its descendants."""
+    children: dict[int, list[int]] = {}
+    resident_kb = {}
+    for path in Path("/proc").glob("[0-9]*/status"):
+        with contextlib.suppress(OSError):
+            fields = dict(re.findall(r"^(Pid|PPid|VmRSS):\s+(\d+)", path.read_text(errors="replace"), re.M))
+            children.setdefault(int(fields["PPid"]), []).append(int(fields["Pid"]))
+            resident_kb[int(fields["Pid"])] = int(fields.get("VmRSS", 0))
+    family = [root]
+    for pid in family:
+        family += children.get(pid, [])
+    return sum(resident_kb.get(pid, 0) for pid in family) / 1024
