@@ -9,15 +9,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from coflow.errors import InputError
-from coflow_coordinator import bypass
+from coflow_coordinator import bypass, limits
 from coflow_coordinator.flow_list import Entry, FlowList
+from coflow_coordinator.ledger import ClockStarted, Ended, Ending, Ledger, Past, Write
 from coflow_coordinator.plan import Plan, PlanJob
 from coflow_coordinator.planner import Planner
 from coflow_coordinator.roster import Roster
 from coflow_coordinator.settings import Settings
+from coflow_coordinator.slots import Slots
 from coflow_proto.messages import (
+    EXPECTED,
     KEY_SHIFT,
+    SLOT,
     ClockProbe,
     ClockReply,
     CoflowState,
@@ -34,10 +37,6 @@ START_DELAY_WALL_S = 0.3
 """From the last agent's Hello to a testbed's time 0, in which the agents settle their clocks."""
 
 TICK_WALL_S = 0.5
-
-
-class IdTakenError(InputError):
-    """A coflow's id belongs to one with other content."""
 
 
 class NoSuchPortError(PeerError):
@@ -59,9 +58,13 @@ class Coordinator:
 
     After any call, take the effects, run `next_job` if there is one and hand its plan to `commit`. Call
     `tick` by `wake_at_wall_s`. Only one job is out at a time.
+
+    One that `Journal.resume` made also has writes to take. It plans without waiting for them, but shows no
+    end, to clients or to agents, until it is told that the end was `saved`.
     """
 
-    def __init__(self, settings: Settings, wall_s: float, *, epoch: int = 1) -> None:
+    def __init__(self, settings: Settings, wall_s: float, *, epoch: int = 1, past: Past | None = None) -> None:
+        limits.check_ports(settings.ports)
         self.settings = settings
         self.flows = FlowList()
         self.roster = Roster(settings.ports)
@@ -69,21 +72,30 @@ class Coordinator:
         self.costs: dict[str, float] = defaultdict(float)
         self.origin_wall_s = None if settings.wait_for_agents else wall_s
         self._epoch = epoch
-        self._next_key = 1
-        self._keys: dict[str, int] = {}
-        self._ended: dict[str, tuple[CoflowStatus, bytes]] = {}
+        self.ledger = Ledger(past)
+        self._job_out = False
+        self._cancelled = False  # whether senders may hold slots of a cancelled coflow
+        self._ever_cut_short = epoch > 1  # and whether one that missed a timetable may
+        self._unheard = np.full(settings.ports, epoch > 1)  # ports whose totals the last coordinator had
         self._due_s: dict[int, float] = {}  # coflows with nothing left but a flow of size 0 to be released
         self._effects = Effects()
         self._tick_at_wall_s = wall_s
+        if past is not None:
+            self.origin_wall_s, self.flows.delivered_mb = past.origin_wall_s, past.delivered_mb
+            if past.unfinished:
+                self.planner.admit(list(past.unfinished.values()))
+                self._finish(self.flows.add(dict(past.unfinished)), wall_s)
 
     @property
     def completed(self) -> int:
-        return len(self._ended)
+        return self.ledger.completed
 
     @property
     def wake_at_wall_s(self) -> float:
         if self.origin_wall_s is None:
             return self._tick_at_wall_s
+        if self._must_stop_senders:
+            return -math.inf
         next_s = min(self.planner.due_s, min(self._due_s.values(), default=math.inf))
         return min(self._tick_at_wall_s, self.origin_wall_s + next_s / self.settings.speed)
 
@@ -93,6 +105,19 @@ class Coordinator:
     def take_effects(self) -> Effects:
         effects, self._effects = self._effects, Effects()
         return effects
+
+    def take_writes(self) -> list[Write]:
+        """What the journal must be given next."""
+        writes, self.ledger.writes = self.ledger.writes, []
+        return writes
+
+    def saved(self, writes: Sequence[Write]) -> None:
+        """The journal has committed these."""
+        for write in writes:
+            if isinstance(write, Ended):
+                ending = self.ledger.finish_end(write.status.id)
+                self.roster.retire(write.status.key, ending.receivers)
+                self._effects.ended.append(write.status)
 
     def attach(self, hello: Hello, wall_s: float) -> None:
         """An agent has opened a stream, or has said Hello again because it got no Welcome."""
@@ -106,6 +131,7 @@ class Coordinator:
             self._welcome(port)
         elif not self.roster.down.any():
             self.origin_wall_s = wall_s + START_DELAY_WALL_S + self.planner.lead.delivery_s(ports)
+            self.ledger.note(ClockStarted(self.origin_wall_s))
             for each in range(ports):
                 self._welcome(each)
 
@@ -128,34 +154,35 @@ class Coordinator:
 
     def submit(self, entries: Sequence[Entry], wall_s: float) -> list[CoflowStatus]:
         """Add all the coflows or none, and describe each. One that is already known is left as it is."""
-        fresh: dict[str, Entry] = {}
-        for entry in entries:
-            if entry.id in self._keys:
-                digest = self.flows.entries[self._keys[entry.id]].digest
-            elif entry.id in self._ended:
-                digest = self._ended[entry.id][1]
-            else:
-                digest = fresh.setdefault(entry.id, entry).digest
-            if digest != entry.digest:
-                raise IdTakenError(f"coflow {entry.id!r} exists with other content: choose another id")
-        if fresh:
-            keyed = dict(enumerate(fresh.values(), self._next_key))
-            self._next_key += len(keyed)
+        if keyed := self.ledger.admit(entries):
             self.planner.admit(
                 [entry for key, entry in keyed.items() if not self._bypass(key, entry, wall_s)]
             )
-            self._keys.update((entry.id, key) for key, entry in keyed.items())
             self._finish(self.flows.add(keyed), wall_s)
         return [self.status(entry.id) for entry in entries]
 
+    def cancel(self, coflow_id: str, wall_s: float) -> CoflowStatus:
+        """End a coflow unless it has ended, and say how it ends. Raises KeyError for an unknown id."""
+        if (key := self.ledger.keys.get(coflow_id)) is not None:
+            self._end(key, CoflowState.CANCELLED, None)
+            self._cancelled = self._ever_cut_short = True
+            self.planner.disturb()
+        ending = self.ledger.ending.get(coflow_id)
+        return ending.end.status if ending else self.status(coflow_id)
+
     def status(self, coflow_id: str) -> CoflowStatus:
         """Raises KeyError for an id that was never submitted."""
-        if coflow_id in self._keys:
-            return self.flows.status(self._keys[coflow_id], self.roster.down)
-        return self._ended[coflow_id][0]
+        if (key := self.ledger.keys.get(coflow_id)) is not None:
+            return self.flows.status(key, self.roster.down)
+        if ending := self.ledger.ending.get(coflow_id):
+            return ending.before
+        if end := self.ledger.end_of(coflow_id):
+            return end.status
+        raise KeyError(coflow_id)
 
     def active(self) -> list[CoflowStatus]:
-        return [self.flows.status(key, self.roster.down) for key in self.flows.entries]
+        ending = [each.before for each in self.ledger.ending.values()]
+        return ending + [self.flows.status(key, self.roster.down) for key in self.flows.entries]
 
     def tick(self, wall_s: float) -> None:
         self._tick_at_wall_s = wall_s + TICK_WALL_S
@@ -166,12 +193,19 @@ class Coordinator:
     def next_job(self, wall_s: float) -> PlanJob | None:
         """The plan to compute now, if one is due."""
         now_s = self.now_s(wall_s)
-        return None if now_s is None else self.planner.next_job(now_s)
+        if now_s is None:
+            return None
+        if self._must_stop_senders:
+            self._stop_senders(now_s, wall_s)
+        if job := self.planner.next_job(now_s):
+            self._job_out = True
+        return job
 
     def commit(self, plan: Plan, wall_s: float) -> None:
         """Send a finished job's timetables, unless it took so long that it must be done again."""
         now_s = self.now_s(wall_s)
         assert now_s is not None
+        self._job_out = False
         self.costs["plans"] += 1
         self.costs["planning_wall_s"] += plan.wall_s
         self.costs["solve_wall_s"] += plan.outlook.solve_s
@@ -198,9 +232,37 @@ class Coordinator:
                 expected=expected,
                 wall_s=wall_s,
                 position=position,
+                among=len(plan.ports),
                 needed_by_s=float(plan.needed_by_s[port]),
             )
             self._effects.messages.append((port, timetable))
+
+    @property
+    def _must_stop_senders(self) -> bool:
+        """With no coflow left there is no plan to replace the slots of a cancelled one."""
+        if self.flows.entries or self._job_out:
+            return False
+        doubtful = self.roster.resync & ~self.roster.down
+        return self._cancelled or bool(self._ever_cut_short and doubtful.any())
+
+    def _stop_senders(self, now_s: float, wall_s: float) -> None:
+        roster, held = self.roster, self.planner.held
+        stop = roster.resync.copy()
+        stop[held.src[held.end_s > now_s]] = True
+        for position, port in enumerate(np.flatnonzero(stop & ~roster.down).tolist()):
+            timetable = roster.timetable(
+                port,
+                epoch=self._epoch,
+                from_s=now_s,
+                slots=np.empty(0, SLOT),
+                expected=np.empty(0, EXPECTED),
+                wall_s=wall_s,
+                position=position,
+                needed_by_s=math.inf,
+            )
+            self._effects.messages.append((port, timetable))
+        roster.resync &= roster.down
+        self.planner.held, self._cancelled = Slots(), False
 
     def _bypass(self, key: int, entry: Entry, wall_s: float) -> bool:
         """Start a small coflow at once, if it can be."""
@@ -236,7 +298,7 @@ class Coordinator:
             float(settings.send_mb_per_s[port]),
             float(settings.receive_mb_per_s[port]),
             settings.report_every_wall_s,
-            tuple(self.flows.entries),
+            (*self.flows.entries, *(ending.before.key for ending in self.ledger.ending.values())),
             self.roster.all_peers_for(port),
             report_each_flow=settings.control == "reactive",
         )
@@ -247,13 +309,17 @@ class Coordinator:
             raise PeerError("a report before any Welcome")
         completed_flows = self.flows.completed_flows
         self._finish(self.flows.credit(port, report.totals), wall_s)
+        if self._unheard[port] and len(report.totals):
+            self._unheard[port] = False
+            self.planner.disturb()
         self.planner.note_completions(self.flows.completed_flows - completed_flows)
         self.planner.note_shortfall(report.short, (wall_s - self.origin_wall_s) * self.settings.speed)
         speed = self.settings.speed
         for version, received_s in report.receipts if report.epoch == self._epoch else ():
             if sent := self.roster.take_receipt(port, version):
                 received_wall_s = min(self.origin_wall_s + received_s / speed, wall_s)
-                self.planner.lead.observe_delivery(sent.position, received_wall_s - sent.wall_s, wall_s)
+                took_wall_s = received_wall_s - sent.wall_s
+                self.planner.lead.observe_delivery(sent.position, took_wall_s, wall_s, sent.among)
                 late_wall_s = max(received_wall_s - self.origin_wall_s - sent.needed_by_s / speed, 0.0)
                 self._effects.lateness_wall_s.append(late_wall_s)
                 self.costs["timetables_received"] += 1
@@ -268,15 +334,15 @@ class Coordinator:
             if now_s is None or now_s < released_s:
                 self._due_s[key] = released_s
                 continue
-            self._due_s.pop(key, None)
-            status = replace(
-                self.flows.status(key, self.roster.down),
-                state=CoflowState.COMPLETED,
-                completion_s=self.flows.last_byte_s(key),
-            )
-            entry = self.flows.remove(key)
-            self.planner.forget(key)
-            del self._keys[entry.id]
-            self._ended[entry.id] = status, entry.digest
-            self.roster.retire(key, entry.receivers.tolist())
-            self._effects.ended.append(status)
+            self._end(key, CoflowState.COMPLETED, self.flows.last_byte_s(key))
+
+    def _end(self, key: int, state: CoflowState, completion_s: float | None) -> None:
+        """The one way out of the flow list, so a coflow ends once."""
+        before = self.flows.status(key, self.roster.down)
+        entry = self.flows.remove(key)
+        self._due_s.pop(key, None)
+        self.planner.forget(key)
+        end = Ended(replace(before, state=state, completion_s=completion_s), entry.digest)
+        self.ledger.begin_end(Ending(end, before, entry.receivers.tolist()))
+        if not self.ledger.journaled:
+            self.saved([end])

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections import defaultdict, deque
 from collections.abc import Iterable
 
-_QUANTILE = 0.85
+_QUANTILE = 0.8
 _FIRST_PLAN_S, _FIRST_FLOW_S, _FIRST_DELAY_S, _FIRST_MESSAGE_S = 0.004, 2e-7, 0.002, 2e-4
 _REMEMBER_WORST_S = 30.0
-_HEAD = 4  # a timetable this early in its round has hardly queued behind the others
+WIDE_ROUND = 32
+"""In a round of more timetables than this, even the first are slow: the rest compete for the CPU."""
 
 
 class Lead:
@@ -19,8 +20,7 @@ class Lead:
 
     def __init__(self) -> None:
         self._planning_s: dict[str, dict[int, deque[float]]] = defaultdict(dict)
-        self._delay_s: deque[float] = deque([_FIRST_DELAY_S], maxlen=48)
-        self._message_s: deque[float] = deque([_FIRST_MESSAGE_S], maxlen=1024)
+        self._delivery_s: dict[bool, dict[int, deque[float]]] = {False: {}, True: {}}
         self.worst_delivery_s = 0.0
         """The slowest recent delivery. One slow agent must not set the lead, but must get slots in time."""
         self._worst_at_s = 0.0
@@ -28,14 +28,14 @@ class Lead:
     def observe_plan(self, flows: int, wall_s: float, *, kind: str) -> None:
         self._planning_s[kind].setdefault(_size_class(flows), deque(maxlen=16)).append(wall_s)
 
-    def observe_delivery(self, position: int, wall_s: float, at_s: float) -> None:
-        """A timetable, the `position`th of its round, took this long to reach its agent."""
+    def observe_delivery(self, position: int, wall_s: float, at_s: float, among: int = 0) -> None:
+        """A timetable, the `position`th in a round of `among`, took this long to reach its agent."""
         if wall_s > self.worst_delivery_s / 2 or at_s > self._worst_at_s + _REMEMBER_WORST_S:
             self.worst_delivery_s, self._worst_at_s = max(wall_s, self.worst_delivery_s / 2), at_s
-        if position < _HEAD:
-            self._delay_s.append(max(wall_s, 0.0))
-        elif position % _HEAD == 0:
-            self._message_s.append(max(wall_s - min(self._delay_s), 0.0) / position)
+        # One sample a round for each power of two, so that no one round fills the memory.
+        if position & (position + 1) == 0 or position + 1 == among:
+            samples = self._delivery_s[among > WIDE_ROUND]
+            samples.setdefault(position.bit_length(), deque(maxlen=20)).append(max(wall_s, 0.0))
 
     def planning_s(self, flows: int, *, kind: str) -> float:
         size, samples = _size_class(flows), self._planning_s[kind] or self._planning_s["hurried"]
@@ -44,9 +44,14 @@ class Lead:
         nearest = min(samples, key=lambda known: abs(known - size))
         return _high(samples[nearest]) * 2.0 ** max(size - nearest, 0)
 
-    def delivery_s(self, agents: int) -> float:
-        queueing_s = _high(self._message_s) * (agents - _HEAD) if agents > _HEAD else 0.0
-        return _high(self._delay_s) + queueing_s
+    def delivery_s(self, agents: int, *, wide: bool = False) -> float:
+        """Until the first `agents` timetables of a round have arrived."""
+        samples = self._delivery_s[wide or agents > WIDE_ROUND] or self._delivery_s[False]
+        reach = max(agents - 1, 0).bit_length()
+        known = max((power for power in samples if power <= reach), default=None)
+        if known is None:
+            return _FIRST_DELAY_S + _FIRST_MESSAGE_S * agents
+        return _high(samples[known]) + _FIRST_MESSAGE_S * max(agents - 2**known, 0)
 
 
 def _size_class(flows: int) -> int:

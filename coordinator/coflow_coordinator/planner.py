@@ -10,7 +10,7 @@ import numpy as np
 from coflow.planning import Outlook
 from coflow.policies import Policy
 from coflow_coordinator.flow_list import Entry, FlowList
-from coflow_coordinator.lead import Lead
+from coflow_coordinator.lead import WIDE_ROUND, Lead
 from coflow_coordinator.plan import Plan, PlanJob, is_lasting
 from coflow_coordinator.roster import Roster
 from coflow_coordinator.settings import Settings
@@ -49,6 +49,7 @@ class Planner:
         self._hurried_agents = 0  # how many agents the next plan should change at once; 0 if it is routine
         self._only_arrivals = True
         self._job_agents = 0
+        self._busy_senders = 0
         self._overruns = 0
 
     @property
@@ -79,6 +80,8 @@ class Planner:
 
     def forget(self, key: int) -> None:
         """The coflow has ended."""
+        if not self._flows.entries:
+            self._busy_senders = 0
         self._bypassing.pop(key, None)
         self.completion_s.pop(key, None)
 
@@ -161,6 +164,7 @@ class Planner:
             self._follow_up(plan, now_s)
         else:
             self.completion_s, self._good_until_s = dict(plan.completion_s), plan.good_until_s
+            self._busy_senders = len(plan.ports)
             latest_s = now_s + settings.horizon_wall_s * settings.speed * 2 / 3
             self._routine_at_s = min(latest_s, plan.good_until_s - 1.2 * self._routine_lead_s())
             if self._reactive:
@@ -196,7 +200,8 @@ class Planner:
         return "patch" if job.patch else "hurried" if self._job_agents else "routine"
 
     def _lead_s(self, agents: int, kind: str = "hurried") -> float:
-        wall_s = self.lead.planning_s(self._flows.flows, kind=kind) + self.lead.delivery_s(agents)
+        wide = kind != "patch" and not self._reactive and self._busy_senders > WIDE_ROUND
+        wall_s = self.lead.planning_s(self._flows.flows, kind=kind) + self.lead.delivery_s(agents, wide=wide)
         return wall_s * self._settings.speed
 
     def _routine_lead_s(self) -> float:

@@ -20,6 +20,7 @@ class Sent:
     version: int
     wall_s: float
     position: int
+    among: int
     needed_by_s: float
     retired: tuple[int, ...]
 
@@ -85,11 +86,12 @@ class Roster:
         wall_s: float,
         position: int,
         needed_by_s: float,
+        among: int = 0,
         extra: bool = False,
     ) -> Timetable:
         state = self._ports[port]
         state.version += 1
-        sent = Sent(state.version, wall_s, position, needed_by_s, tuple(state.retired))
+        sent = Sent(state.version, wall_s, position, among, needed_by_s, tuple(state.retired))
         state.unreceipted[sent.version], state.retired = sent, []
         self._awaited.append((port, sent))
         return Timetable(
