@@ -13,10 +13,11 @@ import grpc
 import numpy as np
 
 from coflow.errors import InputError
-from coflow_coordinator.coordinator import IdTakenError
+from coflow_coordinator import limits, submission
 from coflow_coordinator.flow_list import Entry
 from coflow_coordinator.hub import Hub
-from coflow_proto.client_wire import decode_coflow, encode_status
+from coflow_coordinator.ledger import IdTakenError
+from coflow_proto.client_wire import encode_status
 from coflow_proto.messages import CoflowStatus
 from coflow_proto.v1 import coordinator_pb2 as pb
 from coflow_proto.v1 import coordinator_pb2_grpc as rpc
@@ -37,6 +38,7 @@ class ClientService(rpc.CoordinatorServiceServicer):
         hub.traffic.count("submit", "in", size)
         now_s = max(self._coordinator.now_s(hub.wall_s()) or 0.0, 0.0)
         try:
+            self._check_limits(request)
             if size < _INLINE_BYTES and len(request.coflows) < 8:
                 entries = self._unpack(request, now_s)
             else:
@@ -46,9 +48,22 @@ class ClientService(rpc.CoordinatorServiceServicer):
             await context.abort(grpc.StatusCode.ALREADY_EXISTS, str(error))
         except InputError as error:
             await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
-        hub.flush()
+        except limits.FullError as error:
+            await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, str(error))
+        await hub.saved()
+        # One with nothing to send has ended by now.
+        statuses = [each if each.total_mb else self._coordinator.status(each.id) for each in statuses]
         response = pb.SubmitResponse(coflows=map(encode_status, statuses))
         hub.traffic.count("submit", "out", response.ByteSize())
+        return response
+
+    async def Cancel(self, request: pb.CancelRequest, context: Context) -> pb.CancelResponse:
+        await self._look_up([request.id], context)
+        self._hub.traffic.count("cancel", "in", request.ByteSize())
+        status = self._coordinator.cancel(request.id, self._hub.wall_s())
+        await self._hub.saved()
+        response = pb.CancelResponse(coflow=encode_status(status))
+        self._hub.traffic.count("cancel", "out", response.ByteSize())
         return response
 
     async def GetCoflow(self, request: pb.GetCoflowRequest, context: Context) -> pb.GetCoflowResponse:
@@ -101,17 +116,15 @@ class ClientService(rpc.CoordinatorServiceServicer):
                     latest = map(self._coordinator.status, waiting) if waiting else self._coordinator.active()
                     news += [status for status in latest if not status.state.ended]
 
+    def _check_limits(self, request: pb.SubmitRequest) -> None:
+        """Refuse before the work of unpacking. A repeat needs no room."""
+        limits.check_request([len(coflow.src) for coflow in request.coflows])
+        ledger = self._coordinator.ledger
+        if new := {coflow.id: len(coflow.src) for coflow in request.coflows if not ledger.knows(coflow.id)}:
+            ledger.check_room(len(new), sum(new.values()))
+
     def _unpack(self, request: pb.SubmitRequest, now_s: float) -> list[Entry]:
-        settings = self._coordinator.settings
-        links = {"send_mb_per_s": settings.send_mb_per_s, "receive_mb_per_s": settings.receive_mb_per_s}
-        return [
-            Entry.prepare(
-                decode_coflow(coflow, now_s=now_s, **links),
-                settings.policy,
-                coflow.SerializeToString(deterministic=True),
-            )
-            for coflow in request.coflows
-        ]
+        return [submission.unpack(coflow, self._coordinator.settings, now_s) for coflow in request.coflows]
 
     async def _look_up(self, ids: Iterable[str], context: Context) -> list[CoflowStatus]:
         try:

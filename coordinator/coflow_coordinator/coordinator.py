@@ -63,7 +63,9 @@ class Coordinator:
     end, to clients or to agents, until it is told that the end was `saved`.
     """
 
-    def __init__(self, settings: Settings, wall_s: float, *, epoch: int = 1, past: Past | None = None) -> None:
+    def __init__(
+        self, settings: Settings, wall_s: float, *, epoch: int = 1, past: Past | None = None
+    ) -> None:
         limits.check_ports(settings.ports)
         self.settings = settings
         self.flows = FlowList()

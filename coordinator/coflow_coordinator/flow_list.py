@@ -23,6 +23,7 @@ class Entry:
 
     coflow: Workload
     flow_order: Int32s
+    content: bytes
     digest: bytes
     senders: Int32s
     receivers: Int32s
@@ -35,7 +36,8 @@ class Entry:
         return Entry(
             coflow,
             flow_order(coflow, policy),
-            hashlib.blake2b(content, digest_size=16).digest(),
+            content,
+            digest_of(content),
             np.unique(coflow.src),
             np.unique(coflow.dst),
             float(coflow.size_mb.sum()),
@@ -190,6 +192,10 @@ class FlowList:
         kept = np.array([key in self.entries for key in state.keys.tolist()])
         self._all = state.select(kept)
         self._unfinished, self._ended_flows = self._unfinished[kept], 0
+
+
+def digest_of(content: bytes) -> bytes:
+    return hashlib.blake2b(content, digest_size=16).digest()
 
 
 def _size_s(coflow: Workload, size_mb: Floats) -> float:

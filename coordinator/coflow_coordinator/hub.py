@@ -7,8 +7,10 @@ import contextlib
 import time
 from collections.abc import Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
-from coflow_coordinator.coordinator import Coordinator
+from coflow_coordinator.journal import Journal
+from coflow_coordinator.ledger import Ended
 from coflow_coordinator.metrics import Metrics
 from coflow_coordinator.settings import Settings
 from coflow_coordinator.traffic import Traffic
@@ -50,9 +52,17 @@ class Watcher:
 class Hub:
     """Whoever changes `coordinator` calls `flush` next. Nothing here ever waits for a peer."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._wall_offset_s = time.time() - time.monotonic()
-        self.coordinator = Coordinator(settings, self.wall_s())
+    def __init__(self, settings: Settings, journal: Path | None = None) -> None:
+        self._journal = Journal(journal, settings)
+        self._wall_offset_s = max(time.time(), self._journal.latest_wall_s) - time.monotonic()
+        try:
+            self.coordinator = self._journal.resume(self.wall_s())
+        except BaseException:
+            self._journal.close()
+            raise
+        self._unsaved = asyncio.Event()
+        self._next_commit = asyncio.Event()
+        self._present_commit: asyncio.Event | None = None
         self.traffic = Traffic()
         self.metrics = Metrics(self.coordinator, self.traffic, self.wall_s)
         self._outboxes: dict[int, Outbox] = {}
@@ -65,7 +75,44 @@ class Hub:
         return time.monotonic() + self._wall_offset_s
 
     async def run(self) -> None:
-        """Plan until cancelled."""
+        """Plan and keep the journal until cancelled. Raises CoflowError if the journal cannot be written."""
+        tasks = asyncio.create_task(self._plan()), asyncio.create_task(self._keep_journal())
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+
+    def close(self) -> None:
+        """Let go of the journal, once nothing is being served."""
+        self._journal.close()
+
+    async def saved(self) -> None:
+        """Wait until all that has happened so far is in the journal."""
+        self.flush()
+        if commit := self._next_commit if self.coordinator.ledger.writes else self._present_commit:
+            await commit.wait()
+
+    async def _keep_journal(self) -> None:
+        """Whatever comes up during one commit shares the next."""
+        loop = asyncio.get_running_loop()
+        # Leaving this waits for the thread, so the journal is never closed in the middle of a commit.
+        with ThreadPoolExecutor(1, "journal") as disk:
+            while True:
+                await self._unsaved.wait()
+                self._unsaved.clear()
+                writes = self.coordinator.take_writes()
+                commit = self._present_commit = self._next_commit
+                self._next_commit = asyncio.Event()
+                await loop.run_in_executor(disk, self._journal.write, writes, self.wall_s())
+                self.coordinator.saved(writes)
+                self._present_commit = None
+                commit.set()
+                self.flush()
+
+    async def _plan(self) -> None:
         coordinator, loop = self.coordinator, asyncio.get_running_loop()
         planning = ThreadPoolExecutor(1, "planner")
         try:
@@ -75,6 +122,7 @@ class Hub:
                     coordinator.commit(plan, self.wall_s())
                     self.metrics.observe_plan(plan)
                 else:
+                    self.flush()
                     self._woken.clear()
                     self._wake_at_wall_s = coordinator.wake_at_wall_s
                     alarm = loop.call_later(self._wake_at_wall_s - self.wall_s(), self._woken.set)
@@ -86,6 +134,8 @@ class Hub:
             planning.shutdown(wait=False)
 
     def flush(self) -> None:
+        if self.coordinator.ledger.writes:
+            self._save()
         effects = self.coordinator.take_effects()
         for port, message in effects.messages:
             if outbox := self._outboxes.get(port):
@@ -99,6 +149,15 @@ class Hub:
                 watcher.tell(effects.ended)
         if self.coordinator.wake_at_wall_s < self._wake_at_wall_s:
             self._woken.set()
+
+    def _save(self) -> None:
+        if self._journal.path is not None:
+            self._unsaved.set()
+            return
+        # With no file there is no restart and no disk to wait for. Only the ends are kept, to be looked up.
+        if ends := [write for write in self.coordinator.take_writes() if isinstance(write, Ended)]:
+            self._journal.write(ends)
+            self.coordinator.saved(ends)
 
     @contextlib.contextmanager
     def attached(self, hello: Hello) -> Iterator[Outbox]:

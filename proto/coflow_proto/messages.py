@@ -93,6 +93,7 @@ class CoflowState(enum.Enum):
     ACTIVE = 1
     BLOCKED = 2
     COMPLETED = 3
+    CANCELLED = 4
 
     @property
     def ended(self) -> bool:

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!coflow_proto/v1/coordinator.proto\x12\x0f\x63oflow_proto.v1\"\x96\x01\n\x06\x43oflow\x12\n\n\x02id\x18\x01 \x01(\t\x12\x13\n\x06weight\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x16\n\trelease_s\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x0b\n\x03src\x18\x04 \x03(\r\x12\x0b\n\x03\x64st\x18\x05 \x03(\r\x12\x0f\n\x07size_mb\x18\x06 \x03(\x01\x12\x0f\n\x07\x64\x65lay_s\x18\x07 \x03(\x01\x42\t\n\x07_weightB\x0c\n\n_release_s\"\xda\x01\n\x0c\x43oflowStatus\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\r\x12+\n\x05state\x18\x03 \x01(\x0e\x32\x1c.coflow_proto.v1.CoflowState\x12\x0e\n\x06weight\x18\x04 \x01(\x01\x12\x11\n\trelease_s\x18\x05 \x01(\x01\x12\x19\n\x0c\x63ompletion_s\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\r\n\x05\x66lows\x18\x07 \x01(\r\x12\x10\n\x08total_mb\x18\x08 \x01(\x01\x12\x14\n\x0c\x64\x65livered_mb\x18\t \x01(\x01\x42\x0f\n\r_completion_s\"9\n\rSubmitRequest\x12(\n\x07\x63oflows\x18\x01 \x03(\x0b\x32\x17.coflow_proto.v1.Coflow\"@\n\x0eSubmitResponse\x12.\n\x07\x63oflows\x18\x01 \x03(\x0b\x32\x1d.coflow_proto.v1.CoflowStatus\"\x1e\n\x10GetCoflowRequest\x12\n\n\x02id\x18\x01 \x01(\t\"B\n\x11GetCoflowResponse\x12-\n\x06\x63oflow\x18\x01 \x01(\x0b\x32\x1d.coflow_proto.v1.CoflowStatus\"\x12\n\x10GetStatusRequest\"K\n\x07Traffic\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x11\n\tdirection\x18\x02 \x01(\t\x12\x10\n\x08messages\x18\x03 \x01(\x04\x12\r\n\x05\x62ytes\x18\x04 \x01(\x04\"\xd3\x02\n\x11GetStatusResponse\x12\x0e\n\x06policy\x18\x01 \x01(\t\x12\r\n\x05ports\x18\x02 \x01(\r\x12\x12\n\ndown_ports\x18\x03 \x03(\r\x12\x12\n\x05now_s\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\r\n\x05speed\x18\x05 \x01(\x01\x12\x16\n\x0e\x61\x63tive_coflows\x18\x06 \x01(\r\x12\x19\n\x11\x63ompleted_coflows\x18\x07 \x01(\x04\x12\x14\n\x0c\x64\x65livered_mb\x18\x08 \x01(\x01\x12)\n\x07traffic\x18\t \x03(\x0b\x32\x18.coflow_proto.v1.Traffic\x12<\n\x05\x63osts\x18\n \x03(\x0b\x32-.coflow_proto.v1.GetStatusResponse.CostsEntry\x1a,\n\nCostsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x08\n\x06_now_s\":\n\x0cWatchRequest\x12\x0b\n\x03ids\x18\x01 \x03(\t\x12\x1d\n\x15progress_every_wall_s\x18\x02 \x01(\x01\"?\n\rWatchResponse\x12.\n\x07\x63oflows\x18\x01 \x03(\x0b\x32\x1d.coflow_proto.v1.CoflowStatus*z\n\x0b\x43oflowState\x12\x1c\n\x18\x43OFLOW_STATE_UNSPECIFIED\x10\x00\x12\x17\n\x13\x43OFLOW_STATE_ACTIVE\x10\x01\x12\x18\n\x14\x43OFLOW_STATE_BLOCKED\x10\x02\x12\x1a\n\x16\x43OFLOW_STATE_COMPLETED\x10\x03\x32\xd1\x02\n\x12\x43oordinatorService\x12I\n\x06Submit\x12\x1e.coflow_proto.v1.SubmitRequest\x1a\x1f.coflow_proto.v1.SubmitResponse\x12R\n\tGetCoflow\x12!.coflow_proto.v1.GetCoflowRequest\x1a\".coflow_proto.v1.GetCoflowResponse\x12R\n\tGetStatus\x12!.coflow_proto.v1.GetStatusRequest\x1a\".coflow_proto.v1.GetStatusResponse\x12H\n\x05Watch\x12\x1d.coflow_proto.v1.WatchRequest\x1a\x1e.coflow_proto.v1.WatchResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!coflow_proto/v1/coordinator.proto\x12\x0f\x63oflow_proto.v1\"\x96\x01\n\x06\x43oflow\x12\n\n\x02id\x18\x01 \x01(\t\x12\x13\n\x06weight\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x16\n\trelease_s\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x0b\n\x03src\x18\x04 \x03(\r\x12\x0b\n\x03\x64st\x18\x05 \x03(\r\x12\x0f\n\x07size_mb\x18\x06 \x03(\x01\x12\x0f\n\x07\x64\x65lay_s\x18\x07 \x03(\x01\x42\t\n\x07_weightB\x0c\n\n_release_s\"\xda\x01\n\x0c\x43oflowStatus\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\r\x12+\n\x05state\x18\x03 \x01(\x0e\x32\x1c.coflow_proto.v1.CoflowState\x12\x0e\n\x06weight\x18\x04 \x01(\x01\x12\x11\n\trelease_s\x18\x05 \x01(\x01\x12\x19\n\x0c\x63ompletion_s\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\r\n\x05\x66lows\x18\x07 \x01(\r\x12\x10\n\x08total_mb\x18\x08 \x01(\x01\x12\x14\n\x0c\x64\x65livered_mb\x18\t \x01(\x01\x42\x0f\n\r_completion_s\"9\n\rSubmitRequest\x12(\n\x07\x63oflows\x18\x01 \x03(\x0b\x32\x17.coflow_proto.v1.Coflow\"@\n\x0eSubmitResponse\x12.\n\x07\x63oflows\x18\x01 \x03(\x0b\x32\x1d.coflow_proto.v1.CoflowStatus\"\x1b\n\rCancelRequest\x12\n\n\x02id\x18\x01 \x01(\t\"?\n\x0e\x43\x61ncelResponse\x12-\n\x06\x63oflow\x18\x01 \x01(\x0b\x32\x1d.coflow_proto.v1.CoflowStatus\"\x1e\n\x10GetCoflowRequest\x12\n\n\x02id\x18\x01 \x01(\t\"B\n\x11GetCoflowResponse\x12-\n\x06\x63oflow\x18\x01 \x01(\x0b\x32\x1d.coflow_proto.v1.CoflowStatus\"\x12\n\x10GetStatusRequest\"K\n\x07Traffic\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x11\n\tdirection\x18\x02 \x01(\t\x12\x10\n\x08messages\x18\x03 \x01(\x04\x12\r\n\x05\x62ytes\x18\x04 \x01(\x04\"\xd3\x02\n\x11GetStatusResponse\x12\x0e\n\x06policy\x18\x01 \x01(\t\x12\r\n\x05ports\x18\x02 \x01(\r\x12\x12\n\ndown_ports\x18\x03 \x03(\r\x12\x12\n\x05now_s\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\r\n\x05speed\x18\x05 \x01(\x01\x12\x16\n\x0e\x61\x63tive_coflows\x18\x06 \x01(\r\x12\x19\n\x11\x63ompleted_coflows\x18\x07 \x01(\x04\x12\x14\n\x0c\x64\x65livered_mb\x18\x08 \x01(\x01\x12)\n\x07traffic\x18\t \x03(\x0b\x32\x18.coflow_proto.v1.Traffic\x12<\n\x05\x63osts\x18\n \x03(\x0b\x32-.coflow_proto.v1.GetStatusResponse.CostsEntry\x1a,\n\nCostsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x08\n\x06_now_s\":\n\x0cWatchRequest\x12\x0b\n\x03ids\x18\x01 \x03(\t\x12\x1d\n\x15progress_every_wall_s\x18\x02 \x01(\x01\"?\n\rWatchResponse\x12.\n\x07\x63oflows\x18\x01 \x03(\x0b\x32\x1d.coflow_proto.v1.CoflowStatus*\x96\x01\n\x0b\x43oflowState\x12\x1c\n\x18\x43OFLOW_STATE_UNSPECIFIED\x10\x00\x12\x17\n\x13\x43OFLOW_STATE_ACTIVE\x10\x01\x12\x18\n\x14\x43OFLOW_STATE_BLOCKED\x10\x02\x12\x1a\n\x16\x43OFLOW_STATE_COMPLETED\x10\x03\x12\x1a\n\x16\x43OFLOW_STATE_CANCELLED\x10\x04\x32\x9c\x03\n\x12\x43oordinatorService\x12I\n\x06Submit\x12\x1e.coflow_proto.v1.SubmitRequest\x1a\x1f.coflow_proto.v1.SubmitResponse\x12I\n\x06\x43\x61ncel\x12\x1e.coflow_proto.v1.CancelRequest\x1a\x1f.coflow_proto.v1.CancelResponse\x12R\n\tGetCoflow\x12!.coflow_proto.v1.GetCoflowRequest\x1a\".coflow_proto.v1.GetCoflowResponse\x12R\n\tGetStatus\x12!.coflow_proto.v1.GetStatusRequest\x1a\".coflow_proto.v1.GetStatusResponse\x12H\n\x05Watch\x12\x1d.coflow_proto.v1.WatchRequest\x1a\x1e.coflow_proto.v1.WatchResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,8 +33,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_GETSTATUSRESPONSE_COSTSENTRY']._loaded_options = None
   _globals['_GETSTATUSRESPONSE_COSTSENTRY']._serialized_options = b'8\001'
-  _globals['_COFLOWSTATE']._serialized_start=1217
-  _globals['_COFLOWSTATE']._serialized_end=1339
+  _globals['_COFLOWSTATE']._serialized_start=1312
+  _globals['_COFLOWSTATE']._serialized_end=1462
   _globals['_COFLOW']._serialized_start=55
   _globals['_COFLOW']._serialized_end=205
   _globals['_COFLOWSTATUS']._serialized_start=208
@@ -43,22 +43,26 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SUBMITREQUEST']._serialized_end=485
   _globals['_SUBMITRESPONSE']._serialized_start=487
   _globals['_SUBMITRESPONSE']._serialized_end=551
-  _globals['_GETCOFLOWREQUEST']._serialized_start=553
-  _globals['_GETCOFLOWREQUEST']._serialized_end=583
-  _globals['_GETCOFLOWRESPONSE']._serialized_start=585
-  _globals['_GETCOFLOWRESPONSE']._serialized_end=651
-  _globals['_GETSTATUSREQUEST']._serialized_start=653
-  _globals['_GETSTATUSREQUEST']._serialized_end=671
-  _globals['_TRAFFIC']._serialized_start=673
-  _globals['_TRAFFIC']._serialized_end=748
-  _globals['_GETSTATUSRESPONSE']._serialized_start=751
-  _globals['_GETSTATUSRESPONSE']._serialized_end=1090
-  _globals['_GETSTATUSRESPONSE_COSTSENTRY']._serialized_start=1036
-  _globals['_GETSTATUSRESPONSE_COSTSENTRY']._serialized_end=1080
-  _globals['_WATCHREQUEST']._serialized_start=1092
-  _globals['_WATCHREQUEST']._serialized_end=1150
-  _globals['_WATCHRESPONSE']._serialized_start=1152
-  _globals['_WATCHRESPONSE']._serialized_end=1215
-  _globals['_COORDINATORSERVICE']._serialized_start=1342
-  _globals['_COORDINATORSERVICE']._serialized_end=1679
+  _globals['_CANCELREQUEST']._serialized_start=553
+  _globals['_CANCELREQUEST']._serialized_end=580
+  _globals['_CANCELRESPONSE']._serialized_start=582
+  _globals['_CANCELRESPONSE']._serialized_end=645
+  _globals['_GETCOFLOWREQUEST']._serialized_start=647
+  _globals['_GETCOFLOWREQUEST']._serialized_end=677
+  _globals['_GETCOFLOWRESPONSE']._serialized_start=679
+  _globals['_GETCOFLOWRESPONSE']._serialized_end=745
+  _globals['_GETSTATUSREQUEST']._serialized_start=747
+  _globals['_GETSTATUSREQUEST']._serialized_end=765
+  _globals['_TRAFFIC']._serialized_start=767
+  _globals['_TRAFFIC']._serialized_end=842
+  _globals['_GETSTATUSRESPONSE']._serialized_start=845
+  _globals['_GETSTATUSRESPONSE']._serialized_end=1184
+  _globals['_GETSTATUSRESPONSE_COSTSENTRY']._serialized_start=1130
+  _globals['_GETSTATUSRESPONSE_COSTSENTRY']._serialized_end=1174
+  _globals['_WATCHREQUEST']._serialized_start=1186
+  _globals['_WATCHREQUEST']._serialized_end=1244
+  _globals['_WATCHRESPONSE']._serialized_start=1246
+  _globals['_WATCHRESPONSE']._serialized_end=1309
+  _globals['_COORDINATORSERVICE']._serialized_start=1465
+  _globals['_COORDINATORSERVICE']._serialized_end=1877
 # @@protoc_insertion_point(module_scope)

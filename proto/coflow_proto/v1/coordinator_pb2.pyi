@@ -36,6 +36,8 @@ class _CoflowStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_CoflowSta
     """Unfinished, and some of its flows wait for an agent that is not connected."""
     COFLOW_STATE_COMPLETED: _CoflowState.ValueType  # 3
     """Every receiver has reported its last byte."""
+    COFLOW_STATE_CANCELLED: _CoflowState.ValueType  # 4
+    """A client ended it before it completed."""
 
 class CoflowState(_CoflowState, metaclass=_CoflowStateEnumTypeWrapper):
     """Where a coflow is in its life."""
@@ -48,6 +50,8 @@ COFLOW_STATE_BLOCKED: CoflowState.ValueType  # 2
 """Unfinished, and some of its flows wait for an agent that is not connected."""
 COFLOW_STATE_COMPLETED: CoflowState.ValueType  # 3
 """Every receiver has reported its last byte."""
+COFLOW_STATE_CANCELLED: CoflowState.ValueType  # 4
+"""A client ended it before it completed."""
 Global___CoflowState: _TypeAlias = CoflowState  # noqa: Y015
 
 @_typing.final
@@ -216,6 +220,52 @@ class SubmitResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SubmitResponse: _TypeAlias = SubmitResponse  # noqa: Y015
+
+@_typing.final
+class CancelRequest(_message.Message):
+    """Asks to end a coflow."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    """The id that it was submitted with."""
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CancelRequest: _TypeAlias = CancelRequest  # noqa: Y015
+
+@_typing.final
+class CancelResponse(_message.Message):
+    """Acknowledges a cancel."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COFLOW_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def coflow(self) -> Global___CoflowStatus:
+        """How the coflow ended: cancelled, or completed if that came first."""
+
+    def __init__(
+        self,
+        *,
+        coflow: Global___CoflowStatus | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["coflow", b"coflow"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coflow", b"coflow"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CancelResponse: _TypeAlias = CancelResponse  # noqa: Y015
 
 @_typing.final
 class GetCoflowRequest(_message.Message):

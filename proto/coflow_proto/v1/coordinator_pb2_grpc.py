@@ -40,6 +40,11 @@ class CoordinatorServiceStub:
                 request_serializer=coflow__proto_dot_v1_dot_coordinator__pb2.SubmitRequest.SerializeToString,
                 response_deserializer=coflow__proto_dot_v1_dot_coordinator__pb2.SubmitResponse.FromString,
                 _registered_method=True)
+        self.Cancel = channel.unary_unary(
+                '/coflow_proto.v1.CoordinatorService/Cancel',
+                request_serializer=coflow__proto_dot_v1_dot_coordinator__pb2.CancelRequest.SerializeToString,
+                response_deserializer=coflow__proto_dot_v1_dot_coordinator__pb2.CancelResponse.FromString,
+                _registered_method=True)
         self.GetCoflow = channel.unary_unary(
                 '/coflow_proto.v1.CoordinatorService/GetCoflow',
                 request_serializer=coflow__proto_dot_v1_dot_coordinator__pb2.GetCoflowRequest.SerializeToString,
@@ -63,7 +68,16 @@ class CoordinatorServiceServicer:
 
     def Submit(self, request, context):
         """Adds coflows, all of them or none. Repeating a submission is harmless. Fails with INVALID_ARGUMENT for a
-        malformed coflow, and with ALREADY_EXISTS when an id is taken by a coflow with other content.
+        malformed or oversized coflow, with ALREADY_EXISTS when an id is taken by a coflow with other content, and
+        with RESOURCE_EXHAUSTED while too much is unfinished. The answer comes once the journal has the coflows.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Cancel(self, request, context):
+        """Ends a coflow and stops its senders. One that has already ended stays as it is. Fails with NOT_FOUND for an
+        id that was never submitted. The answer comes once the journal has the end.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -97,6 +111,11 @@ def add_CoordinatorServiceServicer_to_server(servicer, server):
                     servicer.Submit,
                     request_deserializer=coflow__proto_dot_v1_dot_coordinator__pb2.SubmitRequest.FromString,
                     response_serializer=coflow__proto_dot_v1_dot_coordinator__pb2.SubmitResponse.SerializeToString,
+            ),
+            'Cancel': grpc.unary_unary_rpc_method_handler(
+                    servicer.Cancel,
+                    request_deserializer=coflow__proto_dot_v1_dot_coordinator__pb2.CancelRequest.FromString,
+                    response_serializer=coflow__proto_dot_v1_dot_coordinator__pb2.CancelResponse.SerializeToString,
             ),
             'GetCoflow': grpc.unary_unary_rpc_method_handler(
                     servicer.GetCoflow,
@@ -142,6 +161,33 @@ class CoordinatorService:
             '/coflow_proto.v1.CoordinatorService/Submit',
             coflow__proto_dot_v1_dot_coordinator__pb2.SubmitRequest.SerializeToString,
             coflow__proto_dot_v1_dot_coordinator__pb2.SubmitResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Cancel(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coflow_proto.v1.CoordinatorService/Cancel',
+            coflow__proto_dot_v1_dot_coordinator__pb2.CancelRequest.SerializeToString,
+            coflow__proto_dot_v1_dot_coordinator__pb2.CancelResponse.FromString,
             options,
             channel_credentials,
             insecure,

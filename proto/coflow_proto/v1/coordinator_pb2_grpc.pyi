@@ -38,7 +38,12 @@ class CoordinatorServiceStub:
     def __new__(cls, channel: _aio.Channel) -> CoordinatorServiceAsyncStub: ...
     Submit: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.SubmitRequest, _coordinator_pb2.SubmitResponse]
     """Adds coflows, all of them or none. Repeating a submission is harmless. Fails with INVALID_ARGUMENT for a
-    malformed coflow, and with ALREADY_EXISTS when an id is taken by a coflow with other content.
+    malformed or oversized coflow, with ALREADY_EXISTS when an id is taken by a coflow with other content, and
+    with RESOURCE_EXHAUSTED while too much is unfinished. The answer comes once the journal has the coflows.
+    """
+    Cancel: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.CancelRequest, _coordinator_pb2.CancelResponse]
+    """Ends a coflow and stops its senders. One that has already ended stays as it is. Fails with NOT_FOUND for an
+    id that was never submitted. The answer comes once the journal has the end.
     """
     GetCoflow: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.GetCoflowRequest, _coordinator_pb2.GetCoflowResponse]
     """Describes one coflow. Fails with NOT_FOUND for an id that was never submitted."""
@@ -54,7 +59,12 @@ class CoordinatorServiceAsyncStub(CoordinatorServiceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Submit: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.SubmitRequest, _coordinator_pb2.SubmitResponse]  # type: ignore[assignment]
     """Adds coflows, all of them or none. Repeating a submission is harmless. Fails with INVALID_ARGUMENT for a
-    malformed coflow, and with ALREADY_EXISTS when an id is taken by a coflow with other content.
+    malformed or oversized coflow, with ALREADY_EXISTS when an id is taken by a coflow with other content, and
+    with RESOURCE_EXHAUSTED while too much is unfinished. The answer comes once the journal has the coflows.
+    """
+    Cancel: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.CancelRequest, _coordinator_pb2.CancelResponse]  # type: ignore[assignment]
+    """Ends a coflow and stops its senders. One that has already ended stays as it is. Fails with NOT_FOUND for an
+    id that was never submitted. The answer comes once the journal has the end.
     """
     GetCoflow: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.GetCoflowRequest, _coordinator_pb2.GetCoflowResponse]  # type: ignore[assignment]
     """Describes one coflow. Fails with NOT_FOUND for an id that was never submitted."""
@@ -73,7 +83,18 @@ class CoordinatorServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_coordinator_pb2.SubmitResponse, _abc.Awaitable[_coordinator_pb2.SubmitResponse]]:
         """Adds coflows, all of them or none. Repeating a submission is harmless. Fails with INVALID_ARGUMENT for a
-        malformed coflow, and with ALREADY_EXISTS when an id is taken by a coflow with other content.
+        malformed or oversized coflow, with ALREADY_EXISTS when an id is taken by a coflow with other content, and
+        with RESOURCE_EXHAUSTED while too much is unfinished. The answer comes once the journal has the coflows.
+        """
+
+    @_abc_1.abstractmethod
+    def Cancel(
+        self,
+        request: _coordinator_pb2.CancelRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_coordinator_pb2.CancelResponse, _abc.Awaitable[_coordinator_pb2.CancelResponse]]:
+        """Ends a coflow and stops its senders. One that has already ended stays as it is. Fails with NOT_FOUND for an
+        id that was never submitted. The answer comes once the journal has the end.
         """
 
     @_abc_1.abstractmethod

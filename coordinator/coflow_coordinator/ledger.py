@@ -1,0 +1,133 @@
+"""Which id names which coflow, and what must be written down about it. It does no I/O."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from coflow.errors import CoflowError, InputError
+from coflow_coordinator import limits
+from coflow_coordinator.flow_list import Entry
+from coflow_proto.messages import CoflowState, CoflowStatus
+
+RECENT_ENDS = 1_000
+
+
+class IdTakenError(InputError):
+    """A coflow's id belongs to one with other content."""
+
+
+@dataclass(frozen=True, slots=True)
+class ClockStarted:
+    origin_wall_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class Submitted:
+    key: int
+    entry: Entry
+
+
+@dataclass(frozen=True, slots=True)
+class Ended:
+    status: CoflowStatus
+    digest: bytes
+
+
+Write = ClockStarted | Submitted | Ended
+
+
+@dataclass(frozen=True, kw_only=True)
+class Past:
+    """What a journal holds for a coordinator that is starting."""
+
+    recall: Callable[[str], Ended | None]
+    """The saved end of the coflow with this id."""
+    origin_wall_s: float | None = None
+    next_key: int = 1
+    unfinished: Mapping[int, Entry] = field(default_factory=dict)
+    """By ascending key."""
+    completed: int = 0
+    delivered_mb: float = 0.0
+    """Of the coflows that have ended."""
+
+
+@dataclass(frozen=True, slots=True)
+class Ending:
+    """An end that is decided and not yet saved. Until it is, clients see `before`, and agents keep totals."""
+
+    end: Ended
+    before: CoflowStatus
+    receivers: list[int]
+
+
+class Ledger:
+    """Holds every unfinished coflow's id and the latest ends. Older ends are in the journal, or forgotten."""
+
+    def __init__(self, past: Past | None) -> None:
+        self.journaled = past is not None
+        past = past or Past(recall=lambda _: None)
+        self.completed = past.completed
+        self.keys = {entry.id: key for key, entry in past.unfinished.items()}
+        self.ending: dict[str, Ending] = {}
+        self.writes: list[Write] = []
+        self._recall, self._next_key = past.recall, past.next_key
+        self._digests = {entry.id: entry.digest for entry in past.unfinished.values()}
+        self._flows = sum(entry.coflow.flows for entry in past.unfinished.values())
+        self._recent: OrderedDict[str, Ended] = OrderedDict()
+
+    def note(self, write: Write) -> None:
+        if self.journaled:
+            self.writes.append(write)
+
+    def end_of(self, coflow_id: str) -> Ended | None:
+        """Only an end that has been saved."""
+        return self._recent.get(coflow_id) or self._recall(coflow_id)
+
+    def check_room(self, coflows: int, flows: int) -> None:
+        limits.check_pending(len(self._digests) + coflows, self._flows + flows)
+        if self._next_key + coflows > limits.MAX_KEY:
+            raise CoflowError("every key has been used: start the coordinator with a new journal")
+
+    def knows(self, coflow_id: str) -> bool:
+        return self._digest_of(coflow_id) is not None
+
+    def admit(self, entries: Sequence[Entry]) -> dict[int, Entry]:
+        """Give a key to each coflow that is new, or raise and change nothing."""
+        fresh: dict[str, Entry] = {}
+        for entry in entries:
+            if (self._digest_of(entry.id) or fresh.setdefault(entry.id, entry).digest) != entry.digest:
+                raise IdTakenError(f"coflow {entry.id!r} exists with other content: choose another id")
+        if not fresh:
+            return {}
+        flows = sum(entry.coflow.flows for entry in fresh.values())
+        self.check_room(len(fresh), flows)
+        keyed = dict(enumerate(fresh.values(), self._next_key))
+        self._next_key += len(keyed)
+        self._flows += flows
+        for key, entry in keyed.items():
+            self.keys[entry.id], self._digests[entry.id] = key, entry.digest
+            self.note(Submitted(key, entry))
+        return keyed
+
+    def begin_end(self, ending: Ending) -> None:
+        del self.keys[ending.before.id]
+        self.ending[ending.before.id] = ending
+        self.note(ending.end)
+
+    def finish_end(self, coflow_id: str) -> Ending:
+        ending = self.ending.pop(coflow_id)
+        del self._digests[coflow_id]
+        self._flows -= ending.before.flows
+        self.completed += ending.end.status.state is CoflowState.COMPLETED
+        self._recent[coflow_id] = ending.end
+        if len(self._recent) > RECENT_ENDS:
+            self._recent.popitem(last=False)
+        return ending
+
+    def _digest_of(self, coflow_id: str) -> bytes | None:
+        if coflow_id in self._digests:
+            return self._digests[coflow_id]
+        end = self.end_of(coflow_id)
+        return None if end is None else end.digest

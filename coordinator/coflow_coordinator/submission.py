@@ -1,0 +1,22 @@
+"""Turns coflows as they are submitted into entries of the flow list."""
+
+from __future__ import annotations
+
+from coflow.workload import Workload
+from coflow_coordinator.flow_list import Entry
+from coflow_coordinator.settings import Settings
+from coflow_proto.client_wire import decode_coflow, encode_coflow
+from coflow_proto.v1 import coordinator_pb2 as pb
+
+
+def unpack(coflow: pb.Coflow, settings: Settings, now_s: float) -> Entry:
+    """`now_s` is the release of a coflow that states none. Raises InputError if it is malformed."""
+    workload = decode_coflow(
+        coflow, send_mb_per_s=settings.send_mb_per_s, receive_mb_per_s=settings.receive_mb_per_s, now_s=now_s
+    )
+    return Entry.prepare(workload, settings.policy, coflow.SerializeToString(deterministic=True))
+
+
+def entry_of(workload: Workload, k: int, settings: Settings) -> Entry:
+    """Coflow k of a workload, just as if a client had sent it."""
+    return unpack(encode_coflow(workload, k), settings, 0.0)
