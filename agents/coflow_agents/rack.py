@@ -5,30 +5,59 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
+import random
 import time
 from collections.abc import AsyncIterator, Sequence
 
 import grpc
 import numpy as np
+from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from coflow.errors import InputError
 from coflow_agents.agent import Agent
 from coflow_agents.backplane import Backplane, warm_up
 from coflow_proto import agent_wire
+from coflow_proto.identity import Identity, port_name
 from coflow_proto.messages import FromAgent, PeerError, Records
-from coflow_proto.transport import LOOPBACK, Security, join_address, open_channel, open_server
+from coflow_proto.transport import (
+    LOOPBACK,
+    Dialer,
+    Security,
+    add_standard_services,
+    join_address,
+    open_server,
+    split_address,
+)
 from coflow_proto.v1 import agent_pb2 as pb
 from coflow_proto.v1 import agent_pb2_grpc as rpc
 
 MAX_QUEUED = 256
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.05, 2.0
+_SAY_WHY_AFTER_S = 2.0
 _REFUSALS = (grpc.StatusCode.OUT_OF_RANGE, grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.ALREADY_EXISTS)
 
 _log = logging.getLogger(__name__)
 
 
+def _public_address(advertised: str) -> tuple[str, int]:
+    """The host that other agents dial, and the TCP port, or 0 for the one that is bound."""
+    if advertised in ("", "0.0.0.0", "::"):
+        raise InputError(
+            f"other agents cannot dial {advertised!r}: give --advertise an address of this machine"
+        )
+    if advertised.count(":") == 1 or advertised.startswith("["):
+        return split_address(advertised)
+    try:
+        return split_address(join_address(advertised, 1))[0], 0
+    except InputError:
+        raise InputError(f"{advertised!r} is neither a host's name nor its address") from None
+
+
 class Rack(rpc.LinkServiceServicer):
-    """Some hosts, each with its own connection to the coordinator. Make it on the loop that will run it."""
+    """Some hosts, each with its own connection to the coordinator. Make it on the loop that will run it.
+
+    Other agents dial `advertise`, a host or HOST:PORT, if that is not where the data port listens.
+    """
 
     def __init__(
         self,
@@ -37,13 +66,20 @@ class Rack(rpc.LinkServiceServicer):
         *,
         host: str = LOOPBACK,
         data_port: int = 0,
+        advertise: str | None = None,
         security: Security = Security(),  # noqa: B008 (frozen)
         record: bool = False,
     ) -> None:
         self._coordinator = coordinator
-        self._server, data_port = open_server(host, data_port, security)
+        security.check_listener(host)
+        security.check_peer(split_address(coordinator)[0])
+        public_host, public_port = _public_address(host if advertise is None else advertise)
+        security.check_peer(public_host)
+        identity = Identity.agent(ports)
+        self._dialer = Dialer(security, identity)
+        self._server, data_port = open_server(host, data_port, security, identity)
         rpc.add_LinkServiceServicer_to_server(self, self._server)
-        self.data_address = join_address(host, data_port)
+        self.data_address = join_address(public_host, public_port or data_port)
         warm_up()
         self.backplane = Backplane(ports, record=record)
         self.agents = {port: Agent(port, self.data_address, self.backplane) for port in ports}
@@ -55,6 +91,7 @@ class Rack(rpc.LinkServiceServicer):
     async def run(self) -> None:
         """Serve until cancelled. Raises InputError if the coordinator will never accept one of the ports."""
         try:
+            await add_standard_services(self._server, pb.DESCRIPTOR.services_by_name["LinkService"].full_name)
             await self._server.start()
             async with asyncio.TaskGroup() as tasks:
                 for agent in self.agents.values():
@@ -119,30 +156,36 @@ class Rack(rpc.LinkServiceServicer):
         for address, number in wires.items():
             if address is None:
                 continue
+            theirs = bursts.compress(wire == number)
             if address not in self._wires:
                 self._wires[address] = asyncio.Queue(MAX_QUEUED)
-                tasks.create_task(self._feed_wire(address))
+                # At random, so that one port which gave a false address cannot block those who own it.
+                tasks.create_task(self._feed_wire(address, int(random.choice(theirs["dst"]))))
             with contextlib.suppress(asyncio.QueueFull):
-                self._wires[address].put_nowait(bursts.compress(wire == number))
+                self._wires[address].put_nowait(theirs)
 
-    async def _feed_wire(self, address: str) -> None:
+    async def _feed_wire(self, address: str, port: int) -> None:
+        """Under TLS, whoever answers must prove that it holds `port`."""
         batches = self._wires[address]
         try:
-            async with open_channel(address) as channel:
+            async with self._dialer.channel(address, port_name(port)) as channel:
                 call = rpc.LinkServiceStub(channel).Carry()
                 while True:
                     await call.write(agent_wire.encode_bursts(await batches.get()))
         except (grpc.aio.AioRpcError, asyncio.InvalidStateError):
             _log.info("lost the data connection to %s", address)
             await asyncio.sleep(_FIRST_RETRY_S)
+        except InputError as error:
+            _log.warning("not sending to port %d: %s", port, error)
+            await asyncio.sleep(_LAST_RETRY_S)
         finally:
             del self._wires[address]
 
     async def _stay_attached(self, agent: Agent) -> None:
         retry_s = _FIRST_RETRY_S
-        async with open_channel(self._coordinator) as channel:
+        async with self._dialer.channel(self._coordinator) as channel:
             while True:
-                await channel.channel_ready()
+                await self._reach(agent, channel)
                 began_s = time.monotonic()
                 try:
                     await self._attach(agent, channel)
@@ -155,6 +198,19 @@ class Rack(rpc.LinkServiceServicer):
                 lasted = time.monotonic() - began_s > _LAST_RETRY_S
                 retry_s = _FIRST_RETRY_S if lasted else min(2 * retry_s, _LAST_RETRY_S)
                 await asyncio.sleep(retry_s)
+
+    async def _reach(self, agent: Agent, channel: grpc.aio.Channel) -> None:
+        """Wait for the connection. A wrong certificate looks like a late coordinator, so say which it is."""
+        if agent.port == self.backplane.ports[0]:
+            try:
+                await asyncio.wait_for(channel.channel_ready(), _SAY_WHY_AFTER_S)
+            except TimeoutError:
+                try:
+                    check = health_pb2_grpc.HealthStub(channel).Check
+                    await check(health_pb2.HealthCheckRequest(), timeout=_SAY_WHY_AFTER_S)
+                except grpc.aio.AioRpcError as error:
+                    _log.info("waiting for the coordinator at %s: %s", self._coordinator, error.details())
+        await channel.channel_ready()
 
     async def _attach(self, agent: Agent, channel: grpc.aio.Channel) -> None:
         call = rpc.AgentServiceStub(channel).Attach()
@@ -172,6 +228,8 @@ class Rack(rpc.LinkServiceServicer):
         try:
             async for response in call:
                 agent.handle(agent_wire.decode_response(response), time.monotonic())
+                if response.HasField("welcome"):
+                    _log.info("port %d has joined the fabric", agent.port)
                 self._set_alarm()
         finally:
             del self._outboxes[agent.port]

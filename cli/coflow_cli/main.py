@@ -10,13 +10,17 @@ import typer
 
 from coflow.errors import CoflowError, InputError
 from coflow_cli.bound import bound
+from coflow_cli.certs import certs
 from coflow_cli.compare import compare
 from coflow_cli.generate import generate
 from coflow_cli.inspect import inspect
 from coflow_cli.overhead import overhead
 from coflow_cli.reproduce import reproduce
 from coflow_cli.run import run
+from coflow_cli.serve import agent, coordinator
 from coflow_cli.simulate import simulate
+from coflow_cli.status import status
+from coflow_cli.submit import cancel, submit
 
 app = typer.Typer(
     add_completion=False,
@@ -33,6 +37,12 @@ app.command()(inspect)
 app.command()(generate)
 app.command()(reproduce)
 app.command()(overhead)
+app.command()(coordinator)
+app.command()(agent)
+app.command()(submit)
+app.command()(status)
+app.command()(cancel)
+app.command()(certs)
 
 
 def _print_version(wanted: bool) -> None:

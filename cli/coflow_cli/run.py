@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from coflow.errors import CoflowError, InputError
-from coflow_cli import options
+from coflow_cli import network, options
 from coflow_cli.interrupt import stop_at_once
 from coflow_cli.report import Report, Rows, amount
 from coflow_cli.stop_request import StopRequest
@@ -91,9 +91,6 @@ HttpPort = Annotated[
 Listen = Annotated[
     str, typer.Option("--listen", metavar="HOST", help="The address that the coordinator listens on.")
 ]
-Insecure = Annotated[
-    bool, typer.Option("--insecure", help="Allow listening beyond loopback, with no encryption or login.")
-]
 Audit = Annotated[
     bool,
     typer.Option(
@@ -127,7 +124,8 @@ def run(
     http_port: HttpPort = 0,
     ray_address: RayAddress = None,
     listen: Listen = "127.0.0.1",
-    insecure: Insecure = False,
+    tls: network.Tls = None,
+    insecure: network.Insecure = False,
     as_json: options.Json = False,
     out: options.Out = None,
     segments: options.WithSegments = False,
@@ -135,6 +133,7 @@ def run(
 ) -> None:
     """Replay a trace on a live testbed, and print what its agents measured."""
     from coflow_emulator.options import RunOptions
+    from coflow_proto.identity import CLIENT, COORDINATOR, Identity
     from coflow_proto.transport import Security
 
     setup = RunOptions(
@@ -143,7 +142,7 @@ def run(
         ray_address=ray_address,
         listen=listen,
         http_port=http_port,
-        security=Security(insecure=insecure),
+        security=Security(insecure=insecure, tls=tls),
         control=control,
         bypass_below_mb=bypass_below,
         control_delay_s=control_delay,
@@ -152,16 +151,7 @@ def run(
         seed=seed,
         faults=tuple(fault or ()),
     )
-    if resolve_every is not None and resolve_every / setup.speed < _LEAST_SOLVE_PERIOD_WALL_S:
-        raise InputError(
-            f"no coordinator can solve every {resolve_every / setup.speed:g} wall seconds: at this --speed, "
-            f"use --resolve-every {_LEAST_SOLVE_PERIOD_WALL_S * setup.speed:g} or more"
-        )
-    if delta and tau / setup.speed < _LEAST_SOLVE_PERIOD_WALL_S:
-        raise InputError(
-            f"no coordinator can take turns every {tau / setup.speed:g} wall seconds: at this --speed, "
-            f"use --tau {_LEAST_SOLVE_PERIOD_WALL_S * setup.speed:g} or more"
-        )
+    check_periods(setup.speed, resolve_every, tau, delta)
     trace = options.load(
         path,
         arrival_scale=arrival_scale,
@@ -170,6 +160,8 @@ def run(
         weights=weights,
         seed=seed,
     )
+    for holder in COORDINATOR, CLIENT, Identity.agent(range(trace.workload.ports)):
+        setup.security.credentials(holder)  # a missing file is reported before anything starts
 
     from coflow.policies import PolicyOptions, make_policy
     from coflow.simulation import simulate
@@ -208,6 +200,20 @@ def run(
         raise CoflowError(f"the run was cut short: {outcome.failure}")
     if stop.signal is not None:
         raise typer.Exit(128 + stop.signal)
+
+
+def check_periods(speed: float, resolve_every: float | None, tau: float, delta: float) -> None:
+    """Refuse a policy's periods if they are too short on the wall's clock."""
+    if resolve_every is not None and resolve_every / speed < _LEAST_SOLVE_PERIOD_WALL_S:
+        raise InputError(
+            f"no coordinator can solve every {resolve_every / speed:g} wall seconds: at this --speed, "
+            f"use --resolve-every {_LEAST_SOLVE_PERIOD_WALL_S * speed:g} or more"
+        )
+    if delta and tau / speed < _LEAST_SOLVE_PERIOD_WALL_S:
+        raise InputError(
+            f"no coordinator can take turns every {tau / speed:g} wall seconds: at this --speed, "
+            f"use --tau {_LEAST_SOLVE_PERIOD_WALL_S * speed:g} or more"
+        )
 
 
 def _excess(pace: Pace) -> str:

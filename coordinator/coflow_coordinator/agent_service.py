@@ -12,6 +12,7 @@ from coflow_coordinator.coordinator import NoSuchPortError
 from coflow_coordinator.hub import Hub, Outbox
 from coflow_proto import agent_wire
 from coflow_proto.messages import FromAgent, Hello, PeerError
+from coflow_proto.roles import caller
 from coflow_proto.v1 import agent_pb2 as pb
 from coflow_proto.v1 import agent_pb2_grpc as rpc
 
@@ -19,14 +20,18 @@ Context = grpc.aio.ServicerContext[pb.AttachRequest, pb.AttachResponse]
 
 
 class AgentService(rpc.AgentServiceServicer):
-    def __init__(self, hub: Hub) -> None:
-        self._hub = hub
+    def __init__(self, hub: Hub, *, certified: bool = False) -> None:
+        """If `certified`, an agent gets only a port that its certificate names."""
+        self._hub, self._certified = hub, certified
 
     async def Attach(self, request_iterator: AsyncIterator[pb.AttachRequest], context: Context) -> None:  # type: ignore[override]
         try:
             first = await anext(request_iterator, None)
             if first is None or not isinstance(hello := self._decode(first), Hello):
                 raise PeerError("a stream must open with a Hello")
+            if self._certified and not ((agent := caller(context)) and hello.port in agent.ports):
+                denial = f"its certificate does not name port {hello.port}"
+                await context.abort(grpc.StatusCode.PERMISSION_DENIED, denial)
             with self._hub.attached(hello) as outbox:
                 reason = await self._serve(hello.port, outbox, request_iterator, context)
         except NoSuchPortError as error:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import socket
 import sys
+from pathlib import Path
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, disable_created_metrics, generate_latest
 
 from coflow_coordinator.agent_service import AgentService
@@ -13,11 +15,32 @@ from coflow_coordinator.client_service import ClientService
 from coflow_coordinator.hub import Hub
 from coflow_coordinator.settings import Settings
 from coflow_coordinator.warm_up import warm_up
-from coflow_proto.transport import LOOPBACK, Security, cannot_listen, join_address, open_server
-from coflow_proto.v1 import agent_pb2_grpc, coordinator_pb2_grpc
+from coflow_proto.identity import CLIENT, COORDINATOR, Identity
+from coflow_proto.transport import (
+    LOOPBACK,
+    Security,
+    add_standard_services,
+    cannot_listen,
+    join_address,
+    open_server,
+)
+from coflow_proto.v1 import agent_pb2, agent_pb2_grpc, coordinator_pb2, coordinator_pb2_grpc
 
 # Python's default lets the planner keep the event loop waiting for 5 ms at a time.
 _SWITCH_INTERVAL_S = 0.0005
+_SERVICES = (
+    coordinator_pb2.DESCRIPTOR.services_by_name["CoordinatorService"].full_name,
+    agent_pb2.DESCRIPTOR.services_by_name["AgentService"].full_name,
+)
+
+
+@web.middleware
+async def _clients_only(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """The handshake admits any certificate of the fabric, an agent's too."""
+    names = (request.get_extra_info("peercert") or {}).get("subjectAltName", ())
+    if Identity.among(name for kind, name in names if kind == "URI") != CLIENT:
+        raise web.HTTPForbidden(text="this port needs a client's certificate\n")
+    return await handler(request)
 
 
 class Server:
@@ -31,8 +54,11 @@ class Server:
         port: int = 0,
         http_port: int = 0,
         security: Security = Security(),  # noqa: B008 (frozen)
+        journal: Path | None = None,
     ) -> None:
         security.check_listener(host)
+        credentials = security.credentials(COORDINATOR)
+        self._tls = credentials.server_context() if credentials else None
         try:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET
             self._http = socket.create_server((host, http_port), family=family)
@@ -41,30 +67,36 @@ class Server:
         try:
             self._grpc, port = open_server(host, port, security)
             warm_up(settings.policy)
+            self.hub = Hub(settings, journal)
         except BaseException:
             self._http.close()
             raise
         self.address = join_address(host, port)
-        self.http_url = f"http://{join_address(host, self._http.getsockname()[1])}"
-        self.hub = Hub(settings)
-        agent_pb2_grpc.add_AgentServiceServicer_to_server(AgentService(self.hub), self._grpc)
+        self.http_url = (
+            f"{'https' if self._tls else 'http'}://{join_address(host, self._http.getsockname()[1])}"
+        )
+        agent_pb2_grpc.add_AgentServiceServicer_to_server(
+            AgentService(self.hub, certified=bool(self._tls)), self._grpc
+        )
         coordinator_pb2_grpc.add_CoordinatorServiceServicer_to_server(ClientService(self.hub), self._grpc)
 
     async def run(self) -> None:
         """Serve until cancelled."""
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
         disable_created_metrics()  # type: ignore[no-untyped-call]
-        site = web.Application()
+        site = web.Application(middlewares=[_clients_only] if self._tls else [])
         site.router.add_get("/metrics", self._metrics)
         runner = web.AppRunner(site, access_log=None, shutdown_timeout=0.1)
         try:
             await runner.setup()
-            await web.SockSite(runner, self._http).start()
+            await web.SockSite(runner, self._http, ssl_context=self._tls).start()
+            await add_standard_services(self._grpc, *_SERVICES)
             await self._grpc.start()
             await self.hub.run()
         finally:
             await self._grpc.stop(None)
             await runner.cleanup()
+            self.hub.close()
             self._http.close()
 
     async def _metrics(self, request: web.Request) -> web.Response:

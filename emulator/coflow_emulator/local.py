@@ -31,15 +31,16 @@ class LocalCoordinator:
 
 
 class LocalHosts:
-    def __init__(self, ports: int) -> None:
+    def __init__(self, ports: int, options: RunOptions) -> None:
         self._ports = ports
+        self._security = options.security
         self._serving: asyncio.Task[None] | None = None
 
     async def prepare(self) -> None:
         pass
 
     async def attach(self, coordinator: str) -> None:
-        self._rack = Rack(coordinator, range(self._ports), record=True)
+        self._rack = Rack(coordinator, range(self._ports), security=self._security, record=True)
         self._serving = asyncio.create_task(self._rack.run())
 
     async def read(self) -> Reading:

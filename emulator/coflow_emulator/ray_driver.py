@@ -98,7 +98,7 @@ def _join(options: RunOptions) -> dict[str, int]:
     if is_loopback(options.listen) and any(n["NodeManagerHostname"] != socket.gethostname() for n in nodes):
         raise InputError(
             "this Ray cluster has other machines, whose agents must reach the coordinator: "
-            "add --listen with an address of this machine, and --insecure"
+            "add --listen with an address of this machine, and --tls or --insecure"
         )
     return {node["NodeID"]: max(1, int(node["Resources"].get("CPU", 1))) for node in nodes}
 

@@ -126,7 +126,11 @@ class _Replay:
 
     async def _start(self, cleanup: AsyncExitStack, tasks: asyncio.TaskGroup) -> None:
         fabric = await start_fabric(self._settings, self._options, cleanup)
-        client = Client(fabric.endpoints.address, timeout_wall_s=self._options.patience_wall_s)
+        client = Client(
+            fabric.endpoints.address,
+            timeout_wall_s=self._options.patience_wall_s,
+            security=self._options.security,
+        )
         self._connected = await cleanup.enter_async_context(client), fabric.hosts
         self._observer.started(fabric.endpoints)
         tasks.create_task(self._watch(client))

@@ -39,7 +39,7 @@ async def start_fabric(settings: Settings, options: RunOptions, cleanup: AsyncEx
     local = options.runtime == "local"
     coordinator: Coordinator = (LocalCoordinator if local else CoordinatorProcess)(settings, options)
     cleanup.push_async_callback(coordinator.close)
-    hosts: Hosts = LocalHosts(settings.ports) if local else RayHosts(settings.ports, options)
+    hosts: Hosts = LocalHosts(settings.ports, options) if local else RayHosts(settings.ports, options)
     cleanup.push_async_callback(hosts.close)
 
     async with asyncio.TaskGroup() as tasks:

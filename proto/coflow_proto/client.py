@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NewType, Self
 
 # isort: off
-from coflow_proto.transport import MAX_MESSAGE_BYTES, open_channel  # quietens gRPC, so it comes first
+from coflow_proto.transport import MAX_MESSAGE_BYTES, Security, open_channel  # first, to quieten gRPC
 import grpc
 # isort: on
 
@@ -28,6 +28,10 @@ _REFUSALS = (grpc.StatusCode.INVALID_ARGUMENT, grpc.StatusCode.ALREADY_EXISTS, g
 
 class UnreachableError(CoflowError):
     """The coordinator is gone, or did not answer in time. A submission may or may not have been taken."""
+
+
+class BusyError(CoflowError):
+    """The coordinator is at one of its limits. The same request may succeed later."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,6 +60,21 @@ class FabricStatus:
     costs: Mapping[str, float]
 
 
+def decode_fabric(status: pb.GetStatusResponse) -> FabricStatus:
+    return FabricStatus(
+        policy=status.policy,
+        ports=status.ports,
+        down_ports=tuple(status.down_ports),
+        now_s=status.now_s if status.HasField("now_s") else None,
+        speed=status.speed,
+        active_coflows=status.active_coflows,
+        completed_coflows=status.completed_coflows,
+        delivered_mb=status.delivered_mb,
+        traffic=tuple(Traffic(t.kind, t.direction, t.messages, t.bytes) for t in status.traffic),
+        costs=dict(sorted(status.costs.items())),
+    )
+
+
 def encode(workload: Workload) -> list[Submission]:
     """Each of a workload's coflows, encoded ahead of time so that submitting it is prompt."""
     submissions = []
@@ -77,10 +96,12 @@ class Client:
     `timeout_wall_s` raises UnreachableError.
     """
 
-    def __init__(self, address: str, *, timeout_wall_s: float = 30.0) -> None:
+    def __init__(
+        self, address: str, *, timeout_wall_s: float = 30.0, security: Security | None = None
+    ) -> None:
         self._address = address
         self._timeout_wall_s = timeout_wall_s
-        self._channel = open_channel(address)
+        self._channel = open_channel(address, security)
         self._stub = rpc.CoordinatorServiceStub(self._channel)
         self._submit: grpc.aio.UnaryUnaryMultiCallable[bytes, pb.SubmitResponse] = self._channel.unary_unary(
             _SUBMIT, response_deserializer=pb.SubmitResponse.FromString
@@ -102,6 +123,12 @@ class Client:
             response = await self._submit(request, timeout=self._timeout_wall_s)
         return [client_wire.decode_status(status) for status in response.coflows]
 
+    async def cancel(self, coflow_id: str) -> CoflowStatus:
+        """End a coflow, and say how it ended: one that completed first stays completed."""
+        with self._our_errors():
+            response = await self._stub.Cancel(pb.CancelRequest(id=coflow_id), timeout=self._timeout_wall_s)
+        return client_wire.decode_status(response.coflow)
+
     async def coflow(self, coflow_id: str) -> CoflowStatus:
         """The present state of one coflow."""
         with self._our_errors():
@@ -114,18 +141,7 @@ class Client:
         """The present state of the fabric."""
         with self._our_errors():
             status = await self._stub.GetStatus(pb.GetStatusRequest(), timeout=self._timeout_wall_s)
-        return FabricStatus(
-            policy=status.policy,
-            ports=status.ports,
-            down_ports=tuple(status.down_ports),
-            now_s=status.now_s if status.HasField("now_s") else None,
-            speed=status.speed,
-            active_coflows=status.active_coflows,
-            completed_coflows=status.completed_coflows,
-            delivered_mb=status.delivered_mb,
-            traffic=tuple(Traffic(t.kind, t.direction, t.messages, t.bytes) for t in status.traffic),
-            costs=dict(sorted(status.costs.items())),
-        )
+        return decode_fabric(status)
 
     async def watch(
         self, ids: Sequence[str] = (), *, progress_every_wall_s: float = 0.0
@@ -150,6 +166,8 @@ class Client:
             coordinator = f"the coordinator at {self._address}"
             if error.code() in _REFUSALS:
                 raise InputError(error.details()) from None
+            if error.code() is grpc.StatusCode.RESOURCE_EXHAUSTED:
+                raise BusyError(error.details()) from None
             if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
                 raise UnreachableError(
                     f"{coordinator} did not answer within {self._timeout_wall_s:g} s"

@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
-import ipaddress
 import os
+import re
 import socket
-from dataclasses import dataclass
 
 # gRPC reads this when it loads. Its own log lines repeat errors that we report in plain words.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
 
 from coflow.errors import InputError
+from coflow_proto.identity import CLIENT, COORDINATOR, COORDINATOR_NAME, Identity
+from coflow_proto.roles import RoleCheck
+from coflow_proto.security import LOOPBACK as LOOPBACK
+from coflow_proto.security import Security as Security
+from coflow_proto.security import is_loopback as is_loopback
 
 MAX_MESSAGE_BYTES = 256 * 2**20
-LOOPBACK = "127.0.0.1"
+DEFAULT_PORT = 7470
+
+_ADDRESS = re.compile(r"(\[(?P<v6>[0-9a-fA-F:.]+)\]|(?P<host>[\w.-]+)):(?P<port>[0-9]{1,5})", re.ASCII)
+_EXPECTED_NAME = "grpc.ssl_target_name_override"
 
 _BOTH_ENDS = (
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
@@ -45,47 +54,80 @@ _SERVER = (
 )
 
 
-@dataclass(frozen=True)
-class Security:
-    """What a process may do on the network. By default it listens on loopback only."""
-
-    insecure: bool = False
-
-    def check_listener(self, host: str) -> None:
-        if not (self.insecure or is_loopback(host)):
-            raise InputError(
-                f"anyone who can reach {host} could control this fabric: listen on {LOOPBACK}, "
-                "or pass --insecure on a network that you trust"
-            )
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 def join_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
-def open_channel(address: str) -> grpc.aio.Channel:
-    """A connection of its own to `address`. Call it on the event loop that will use it."""
-    return grpc.aio.insecure_channel(address, options=_CHANNEL)
+def split_address(address: str) -> tuple[str, int]:
+    """The host and the TCP port. gRPC would take other forms too, whose destination no guard could tell."""
+    match = _ADDRESS.fullmatch(address)
+    if not match or not 0 < int(match["port"]) <= 65_535:
+        raise InputError(f"{address!r} is not an address: write HOST:PORT, such as {LOOPBACK}:{DEFAULT_PORT}")
+    return match["v6"] or match["host"], int(match["port"])
 
 
-def open_server(host: str, port: int, security: Security) -> tuple[grpc.aio.Server, int]:
+class Dialer:
+    """Opens connections as one holder, and only those that `security` allows."""
+
+    def __init__(self, security: Security, holder: Identity) -> None:
+        self._security = security
+        self._tls = None
+        if files := security.credentials(holder):
+            self._tls = grpc.ssl_channel_credentials(
+                files.authority.read_bytes(), files.key.read_bytes(), files.certificate.read_bytes()
+            )
+
+    def channel(self, address: str, peer_name: str = COORDINATOR_NAME) -> grpc.aio.Channel:
+        """A connection of its own to `address`. Call it on the event loop that will use it."""
+        target = self._target(address)
+        if self._tls is None:
+            return grpc.aio.insecure_channel(target, _CHANNEL)
+        return grpc.aio.secure_channel(target, self._tls, (*_CHANNEL, (_EXPECTED_NAME, peer_name)))
+
+    def blocking_channel(self, address: str) -> grpc.Channel:
+        """A connection to a coordinator that needs no event loop."""
+        target = self._target(address)
+        if self._tls is None:
+            return grpc.insecure_channel(target, _CHANNEL)
+        return grpc.secure_channel(target, self._tls, (*_CHANNEL, (_EXPECTED_NAME, COORDINATOR_NAME)))
+
+    def _target(self, address: str) -> str:
+        self._security.check_peer(split_address(address)[0])
+        return f"dns:///{address}"  # or a host called "unix" would name a file
+
+
+def open_channel(address: str, security: Security | None = None) -> grpc.aio.Channel:
+    """A client's own connection to a coordinator. Call it on the event loop that will use it."""
+    return Dialer(security or Security(), CLIENT).channel(address)
+
+
+def open_server(
+    host: str, port: int, security: Security, holder: Identity = COORDINATOR
+) -> tuple[grpc.aio.Server, int]:
     """A server, not yet started, and the TCP port that it holds. Port 0 takes any free one."""
     security.check_listener(host)
     # gRPC would wrap a larger number round, and listen somewhere else.
     if not 0 <= port <= 65_535:
         raise InputError(f"{port} is not a TCP port: use 1 to 65535, or 0 for any free one")
-    server = grpc.aio.server(options=_SERVER)
+    files = security.credentials(holder)
+    server = grpc.aio.server(options=_SERVER, interceptors=[RoleCheck()] if files else None)
     try:
-        return server, server.add_insecure_port(join_address(host, port))
+        if files is None:
+            return server, server.add_insecure_port(join_address(host, port))
+        pair = files.key.read_bytes(), files.certificate.read_bytes()
+        tls = grpc.ssl_server_credentials([pair], files.authority.read_bytes(), require_client_auth=True)
+        return server, server.add_secure_port(join_address(host, port), tls)
     except RuntimeError:
         raise cannot_listen(host, port) from None
+
+
+async def add_standard_services(server: grpc.aio.Server, *services: str) -> None:
+    """Add gRPC's health checks and reflection, for these services and the server as a whole."""
+    checks = health.aio.HealthServicer()
+    health_pb2_grpc.add_HealthServicer_to_server(checks, server)
+    for service in services:
+        await checks.set(service, health_pb2.HealthCheckResponse.SERVING)
+    reflection.enable_server_reflection((*services, health.SERVICE_NAME, reflection.SERVICE_NAME), server)
 
 
 def cannot_listen(host: str, port: int) -> InputError:

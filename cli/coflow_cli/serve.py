@@ -1,0 +1,212 @@
+"""`coflow coordinator` and `coflow agent`: the programs that run until they are stopped."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from coflow.errors import InputError
+from coflow_cli import network, options
+from coflow_cli.run import BypassBelow, Control
+
+Listen = Annotated[str, typer.Option("--listen", metavar="HOST", help="The address to listen on.")]
+
+
+def coordinator(
+    ports: Annotated[
+        int,
+        typer.Option(
+            "--ports", metavar="N", callback=options.within(1, 10_000), help="The number of servers."
+        ),
+    ],
+    link_rate: Annotated[
+        float,
+        typer.Option(
+            "--link-rate",
+            metavar="MB_PER_S",
+            callback=options.within(1e-6, 1e12),
+            help="The capacity of every link.",
+        ),
+    ] = 128.0,
+    policy: options.PolicyName = options.DEFAULT_POLICY,
+    gap: options.Gap = options.DEFAULT_GAP,
+    resolve_every: options.ResolveEvery = None,
+    solve_budget: options.SolveBudget = options.DEFAULT_SOLVE_BUDGET_S,
+    tau: options.Tau = options.DEFAULT_TAU_S,
+    delta: options.Delta = 0.0,
+    speed: Annotated[
+        float,
+        typer.Option(
+            "--speed",
+            metavar="X",
+            callback=options.within(1e-6, 1e6),
+            help="Workload seconds per wall second.",
+        ),
+    ] = 1.0,
+    control: Control = "timetable",
+    bypass_below: BypassBelow = 0.0,
+    journal: Annotated[
+        Path | None,
+        typer.Option("--journal", metavar="FILE", help="Keep submissions in this file, and resume from it."),
+    ] = None,
+    listen: Listen = network.LOOPBACK,
+    port: Annotated[
+        int,
+        typer.Option(
+            "--port",
+            metavar="P",
+            callback=network.tcp_port,
+            help="The TCP port for agents and clients; 0 takes any free one.",
+        ),
+    ] = network.DEFAULT_PORT,
+    http_port: Annotated[
+        int,
+        typer.Option(
+            "--http-port",
+            metavar="P",
+            callback=network.tcp_port,
+            help="The TCP port for metrics; 0 takes any free one.",
+        ),
+    ] = network.DEFAULT_PORT + 1,
+    tls: network.Tls = None,
+    insecure: network.Insecure = False,
+) -> None:
+    """Schedule the coflows that clients submit, on the agents that join."""
+
+    def start() -> Awaitable[None]:
+        # isort: off
+        from coflow_proto.transport import Security  # first, to quieten gRPC
+        # isort: on
+
+        import numpy as np
+
+        from coflow.policies import PolicyOptions, make_policy
+        from coflow_cli.run import check_periods
+        from coflow_coordinator.server import Server
+        from coflow_coordinator.settings import Settings
+        from coflow_emulator.options import RunOptions
+
+        security = Security(insecure=insecure, tls=tls)
+        # The options that a live run has too get the same checks.
+        RunOptions(
+            speed=speed, control=control, bypass_below_mb=bypass_below, listen=listen, security=security
+        )
+        check_periods(speed, resolve_every, tau, delta)
+        scheduler = make_policy(
+            policy,
+            PolicyOptions(
+                gap=gap, resolve_every_s=resolve_every, solve_budget_s=solve_budget, tau=tau, delta=delta
+            ),
+        )
+        if scheduler.offline:
+            raise InputError(
+                f"{policy} must see a whole workload first, and a coordinator has none: "
+                f"use an online policy "
+                f"such as {options.DEFAULT_POLICY}, or `coflow run TRACE --policy {policy}`"
+            )
+        settings = Settings(
+            send_mb_per_s=np.full(ports, link_rate),
+            receive_mb_per_s=np.full(ports, link_rate),
+            policy=scheduler,
+            speed=speed,
+            control="reactive" if control == "reactive" else "timetable",
+            bypass_below_mb=bypass_below,
+        )
+        server = Server(
+            settings, host=listen, port=port, http_port=http_port, security=security, journal=journal
+        )
+        typer.echo(f"Coordinator: {server.address}\nMetrics: {server.http_url}/metrics", err=True)
+        return server.run()
+
+    _serve(start)
+
+
+def agent(
+    ports: Annotated[
+        str, typer.Argument(metavar="PORTS", help="The ports to serve, from 0: 3, 0-7 or 0-3,8.")
+    ],
+    coordinator: network.Coordinator = network.DEFAULT_COORDINATOR,
+    listen: Listen = network.LOOPBACK,
+    data_port: Annotated[
+        int,
+        typer.Option(
+            "--data-port",
+            metavar="P",
+            callback=network.tcp_port,
+            help="The TCP port for other agents; 0 takes any free one.",
+        ),
+    ] = 0,
+    advertise: Annotated[
+        str | None,
+        typer.Option(
+            "--advertise", metavar="HOST[:PORT]", help="What other agents dial.  [default: where it listens]"
+        ),
+    ] = None,
+    tls: network.Tls = None,
+    insecure: network.Insecure = False,
+) -> None:
+    """Serve one or more ports of a fabric, for as long as it takes the coordinator to come or come back."""
+
+    def start() -> Awaitable[None]:
+        # isort: off
+        from coflow_proto.transport import Security, is_loopback, split_address  # quietens gRPC
+        from coflow_agents.rack import Rack
+        from coflow_proto.identity import parse_ports
+        # isort: on
+
+        served = parse_ports(ports)
+        if len(served) > 10_000:
+            raise InputError(f"one process serves at most 10,000 ports, not {len(served):,}")
+        security = Security(insecure=insecure, tls=tls)
+        rack = Rack(
+            coordinator, served, host=listen, data_port=data_port, advertise=advertise, security=security
+        )
+        typer.echo(f"Agent of {ports}: {rack.data_address}", err=True)
+        if is_loopback(split_address(rack.data_address)[0]) and not is_loopback(
+            split_address(coordinator)[0]
+        ):
+            typer.echo(
+                "Warning: agents on other machines cannot send to this one without --listen.", err=True
+            )
+        return rack.run()
+
+    _serve(start)
+
+
+def _serve(start: Callable[[], Awaitable[None]]) -> None:
+    """Run what `start` returns until SIGTERM or Ctrl-C, which are how a service is meant to end."""
+    import asyncio
+    import contextlib
+    import logging
+    import signal
+
+    from coflow_emulator.tuning import allow_many_connections, rare_garbage_collection
+
+    async def until_stopped() -> None:
+        loop, stop = asyncio.get_running_loop(), asyncio.Event()
+        # Before the slow start, so that a signal during it is kept for afterwards.
+        for number in signal.SIGTERM, signal.SIGINT:
+            loop.add_signal_handler(number, stop.set)
+        serving = asyncio.ensure_future(start())
+        serving.add_done_callback(lambda _: stop.set())
+        with rare_garbage_collection():
+            await stop.wait()
+        serving.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await serving
+
+    allow_many_connections()
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+    logs = [logging.getLogger(name) for name in ("coflow_agents", "coflow_coordinator")]
+    for log in logs:
+        log.setLevel(logging.INFO)
+        log.addHandler(handler)
+    try:
+        asyncio.run(until_stopped())
+    finally:
+        for log in logs:
+            log.removeHandler(handler)

@@ -1,0 +1,257 @@
+"""A typed client for programs without an event loop. It waits out a coordinator's start or restart."""
+
+from __future__ import annotations
+
+import math
+import time
+import uuid
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import NamedTuple, Self, TypeVar
+
+# isort: off
+from coflow_proto.transport import DEFAULT_PORT, LOOPBACK, MAX_MESSAGE_BYTES, Dialer  # quietens gRPC
+import grpc
+# isort: on
+
+from coflow.errors import CoflowError, InputError
+from coflow.workload import Workload
+from coflow_proto import client_wire
+from coflow_proto.client import FabricStatus, UnreachableError, decode_fabric
+from coflow_proto.identity import CLIENT
+from coflow_proto.messages import CoflowState, CoflowStatus
+from coflow_proto.security import Security
+from coflow_proto.v1 import coordinator_pb2 as pb
+from coflow_proto.v1 import coordinator_pb2_grpc as rpc
+
+__all__ = ["BlockingClient", "CoflowState", "CoflowStatus", "FabricStatus", "Flow", "UnreachableError"]
+
+T = TypeVar("T")
+
+_RETRY_WALL_S = 0.05
+_LEAST_CALL_WALL_S = 5.0
+_OFFSETS_PER_S = 1024  # a power of two, so that an offset can be recovered exactly from a release time
+_OUTAGES = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED, grpc.StatusCode.DEADLINE_EXCEEDED)
+_REFUSALS = (
+    grpc.StatusCode.INVALID_ARGUMENT,
+    grpc.StatusCode.ALREADY_EXISTS,
+    grpc.StatusCode.OUT_OF_RANGE,
+    grpc.StatusCode.PERMISSION_DENIED,
+)
+
+
+class Flow(NamedTuple):
+    """Data for one port to send to another. A plain tuple does as well."""
+
+    src: int
+    dst: int
+    size_mb: float
+
+
+class _UnknownIdError(InputError):
+    pass
+
+
+class BlockingClient:
+    """A connection to a coordinator, which threads may share. Close it, or use it in a `with`.
+
+    Every call is safe to repeat, and is repeated until the coordinator has been away for `patience_wall_s`.
+    Then it raises UnreachableError. A request that the coordinator refuses raises InputError.
+    An address beyond loopback needs `tls`, a folder from `coflow certs`, or `insecure`.
+    `on_outage` is called whenever a call begins to wait for the coordinator.
+    """
+
+    def __init__(
+        self,
+        address: str = f"{LOOPBACK}:{DEFAULT_PORT}",
+        *,
+        tls: Path | str | None = None,
+        insecure: bool = False,
+        patience_wall_s: float = 30.0,
+        on_outage: Callable[[], None] = lambda: None,
+    ) -> None:
+        if not 0 <= patience_wall_s < math.inf:
+            raise InputError(f"the patience must be a finite number, 0 or more, not {patience_wall_s}")
+        self._address, self._patience_wall_s = address, patience_wall_s
+        self._on_outage, self._announced_s = on_outage, math.nan
+        security = Security(insecure=insecure, tls=None if tls is None else Path(tls))
+        self._channel = Dialer(security, CLIENT).blocking_channel(address)
+        self._stub = rpc.CoordinatorServiceStub(self._channel)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._channel.close()
+
+    def submit(
+        self,
+        flows: Iterable[tuple[int, int, float]],
+        *,
+        id: str | None = None,
+        weight: float = 1.0,
+        release_s: float | None = None,
+    ) -> CoflowStatus:
+        """Add one coflow, released at once or at `release_s` on the fabric's clock.
+
+        Submitting it again under the same id changes nothing. Without an id, it gets a new one.
+        """
+        try:
+            listed = [Flow(*flow) for flow in flows]
+            coflow = pb.Coflow(
+                id=uuid.uuid4().hex[:16] if id is None else id,
+                weight=weight,
+                release_s=release_s,
+                src=[flow.src for flow in listed],
+                dst=[flow.dst for flow in listed],
+                size_mb=[flow.size_mb for flow in listed],
+            )
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"a coflow has a text id, a weight, and flows (src, dst, size_mb) with ports from 0: {error}"
+            ) from None
+        return self._submit(pb.SubmitRequest(coflows=[coflow]))[0]
+
+    def submit_workload(self, workload: Workload, *, prefix: str = "") -> list[CoflowStatus]:
+        """Add all of a workload's coflows or none, with releases counted from now and ids after `prefix`.
+
+        Submitting it again changes nothing: releases still count from the first time.
+        """
+        request = pb.SubmitRequest()
+        for k in range(workload.coflows):
+            request.coflows.append(client_wire.encode_coflow(workload, k))
+            request.coflows[k].id = prefix + workload.ids[k]
+        # The last to be released is the last that a coordinator could forget.
+        last = request.coflows[int(workload.release_s.argmax())]
+        try:
+            steps = round((self.coflow(last.id).release_s - last.release_s) * _OFFSETS_PER_S)
+        except _UnknownIdError:
+            steps = math.ceil((self.status().now_s or 0.0) * _OFFSETS_PER_S)
+        for coflow in request.coflows:
+            coflow.release_s += max(steps, 0) / _OFFSETS_PER_S
+        return self._submit(request)
+
+    def coflow(self, id: str) -> CoflowStatus:
+        """The present state of one coflow."""
+        request = pb.GetCoflowRequest(id=id)
+        return client_wire.decode_status(
+            self._call(lambda s: self._stub.GetCoflow(request, timeout=s)).coflow
+        )
+
+    def coflows(self) -> list[CoflowStatus]:
+        """The present state of every unfinished coflow."""
+
+        def first_news(timeout_s: float) -> pb.WatchResponse:
+            call = self._stub.Watch(pb.WatchRequest(), timeout=timeout_s)
+            try:
+                return next(call)
+            finally:
+                call.cancel()
+
+        return list(map(client_wire.decode_status, self._call(first_news).coflows))
+
+    def status(self) -> FabricStatus:
+        """The present state of the fabric."""
+        return decode_fabric(self._call(lambda s: self._stub.GetStatus(pb.GetStatusRequest(), timeout=s)))
+
+    def cancel(self, id: str) -> CoflowStatus:
+        """Stop a coflow, and return its final state. One that has ended already stays as it is."""
+        request = pb.CancelRequest(id=id)
+        return client_wire.decode_status(self._call(lambda s: self._stub.Cancel(request, timeout=s)).coflow)
+
+    def wait(self, id: str, *, timeout_wall_s: float | None = None) -> CoflowStatus:
+        """The final state of a coflow, once it has one. Raises TimeoutError if that takes too long."""
+        return self.wait_all([id], timeout_wall_s=timeout_wall_s)[id]
+
+    def wait_all(
+        self, ids: Sequence[str], *, timeout_wall_s: float | None = None
+    ) -> Mapping[str, CoflowStatus]:
+        """As `wait`, for several coflows."""
+        if not ids:
+            return {}
+        with closing(self.watch(ids, timeout_wall_s=timeout_wall_s)) as news:
+            latest = {status.id: status for status in news}
+        return {each: latest[each] for each in ids}
+
+    def watch(
+        self,
+        ids: Sequence[str] = (),
+        *,
+        progress_every_wall_s: float = 0.0,
+        timeout_wall_s: float | None = None,
+    ) -> Generator[CoflowStatus, None, None]:
+        """The present state of coflows, then progress if asked for, and each one's end exactly once.
+
+        It stops when all of `ids` have ended. With no ids, it follows every unfinished and future coflow,
+        and misses only those that both come and go while it is reconnecting.
+        """
+        if isinstance(ids, str):
+            raise InputError(f"pass a list of ids, such as [{ids!r}]")
+        end_s = math.inf if timeout_wall_s is None else time.monotonic() + timeout_wall_s
+        unfinished, away_since_s = dict.fromkeys(ids), time.monotonic()
+        while unfinished or not ids:
+            request = pb.WatchRequest(
+                ids=unfinished if ids else (), progress_every_wall_s=progress_every_wall_s
+            )
+            left_s = end_s - time.monotonic()
+            call, heard = self._stub.Watch(request, timeout=left_s if left_s < 1e8 else None), False
+            try:
+                for response in call:
+                    news = list(map(client_wire.decode_status, response.coflows))
+                    if not heard:  # any that is missing now has ended while nobody was listening
+                        news += map(self.coflow, unfinished.keys() - {status.id for status in news})
+                    heard = True
+                    for status in news:
+                        if not status.state.ended:
+                            unfinished[status.id] = None
+                        elif ids and status.id not in unfinished:
+                            continue
+                        else:
+                            unfinished.pop(status.id, None)
+                        yield status
+            except grpc.RpcError as error:
+                if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED or time.monotonic() >= end_s:
+                    raise TimeoutError(f"still unfinished after {timeout_wall_s:g} s") from None
+                away_since_s = time.monotonic() if heard else away_since_s
+                self._bear(error, away_since_s)
+            finally:
+                call.cancel()
+
+    def _submit(self, request: pb.SubmitRequest) -> list[CoflowStatus]:
+        if request.ByteSize() > MAX_MESSAGE_BYTES:
+            raise InputError(f"a submission is at most {MAX_MESSAGE_BYTES >> 20} MB: send fewer at a time")
+        response = self._call(lambda s: self._stub.Submit(request, timeout=s))
+        return list(map(client_wire.decode_status, response.coflows))
+
+    def _call(self, attempt: Callable[[float], T]) -> T:
+        began_s = time.monotonic()
+        while True:
+            try:
+                return attempt(max(began_s + self._patience_wall_s - time.monotonic(), _LEAST_CALL_WALL_S))
+            except grpc.RpcError as error:
+                self._bear(error, began_s)
+
+    def _bear(self, error: grpc.RpcError, away_since_s: float) -> None:
+        """Pause before another attempt, or raise the error in our own terms."""
+        coordinator = f"the coordinator at {self._address}"
+        if error.code() is grpc.StatusCode.NOT_FOUND:
+            raise _UnknownIdError(
+                f"{error.details()}. A coordinator without --journal forgets when it stops"
+            ) from None
+        if error.code() in _REFUSALS:
+            raise InputError(error.details()) from None
+        if error.code() not in _OUTAGES:
+            raise CoflowError(f"{coordinator} failed: {error.details()}") from None
+        if time.monotonic() - away_since_s >= self._patience_wall_s:
+            raise UnreachableError(
+                f"{coordinator} did not answer within {self._patience_wall_s:g} s: check that it runs, "
+                f"and that both ends have --tls from one folder or neither has ({error.details()})"
+            ) from None
+        if self._announced_s != away_since_s:
+            self._announced_s = away_since_s
+            self._on_outage()
+        time.sleep(_RETRY_WALL_S)

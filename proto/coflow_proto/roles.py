@@ -1,0 +1,67 @@
+"""Lets each gRPC service be called only by the role that it is for."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Any
+
+import grpc
+
+from coflow_proto.identity import Identity, Role
+
+Context = grpc.aio.ServicerContext[Any, Any]
+
+# A service that is missing here can be called by nobody.
+_CALLERS: dict[str, tuple[Role, ...]] = {
+    "coflow_proto.v1.CoordinatorService": ("client",),
+    "coflow_proto.v1.AgentService": ("agent",),
+    "coflow_proto.v1.LinkService": ("agent",),
+    "grpc.health.v1.Health": ("client", "agent"),
+    "grpc.reflection.v1alpha.ServerReflection": ("client", "agent"),
+}
+
+
+def caller(context: Context) -> Identity | None:
+    """Who the verified certificate of this call's connection says that the caller is."""
+    names = context.auth_context().get("x509_subject_alternative_name", ())
+    return Identity.among(name.decode(errors="replace") for name in names)
+
+
+class RoleCheck(grpc.aio.ServerInterceptor):
+    """Checks once for each call, and so adds nothing to a stream's messages."""
+
+    async def intercept_service(
+        self,
+        continuation: Callable[[grpc.HandlerCallDetails], Awaitable[Any]],
+        details: grpc.HandlerCallDetails,
+    ) -> Any:
+        handler = await continuation(details)
+        if handler is None:
+            return None
+        kind = "_".join(
+            "stream" if s else "unary" for s in (handler.request_streaming, handler.response_streaming)
+        )
+        serve, service = getattr(handler, kind), details.method.split("/")[1]
+
+        async def admit(context: Context) -> None:
+            identity = caller(context)
+            if identity is None or identity.role not in _CALLERS.get(service, ()):
+                holder = "an unknown holder" if identity is None else identity.name
+                denial = f"the certificate of {holder} does not allow calling {service}"
+                await context.abort(grpc.StatusCode.PERMISSION_DENIED, denial)
+
+        async def returning(request: Any, context: Context) -> Any:
+            await admit(context)
+            return await serve(request, context)
+
+        async def yielding(request: Any, context: Context) -> AsyncIterator[Any]:
+            await admit(context)
+            responses = serve(request, context)
+            try:
+                async for response in responses:
+                    yield response
+            finally:
+                await responses.aclose()
+
+        return handler._replace(**{kind: yielding if inspect.isasyncgenfunction(serve) else returning})
