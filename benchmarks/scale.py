@@ -1,4 +1,4 @@
-"""`coflow run` on Ray with 1,000 agents, beside the same traffic on 150. Memory is read from Linux's /proc."""
+"""`coflow run` on Ray with 1,000 agents, beside like traffic on 150. Memory is read from Linux's /proc."""
 
 from __future__ import annotations
 
