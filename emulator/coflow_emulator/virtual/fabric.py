@@ -8,20 +8,19 @@ from functools import partial
 
 import numpy as np
 
-from coflow_coordinator.coordinator import Coordinator, Effects
-from coflow_coordinator.flow_list import Entry
+from coflow_coordinator.coordinator import Effects
+from coflow_coordinator.journal import Journal
 from coflow_coordinator.settings import Settings
 from coflow_coordinator.traffic import Traffic
+from coflow_emulator.virtual.client import VirtualClient
 from coflow_emulator.virtual.clock import Action, Clock
 from coflow_emulator.virtual.hub import VirtualHub
-from coflow_emulator.virtual.ledger import Ledger, surviving
+from coflow_emulator.virtual.meters import Meters, surviving
 from coflow_emulator.virtual.model import Network, Timing
 from coflow_emulator.virtual.rack import VirtualRack
 from coflow_emulator.virtual.stream import Stream
 from coflow_proto import client
-from coflow_proto.client_wire import decode_coflow, encode_status
-from coflow_proto.messages import CoflowStatus, Records
-from coflow_proto.v1 import coordinator_pb2 as pb
+from coflow_proto.messages import Records
 
 
 class Fabric:
@@ -31,14 +30,14 @@ class Fabric:
         self, settings: Settings, network: Network, timing: Timing, skew_s: Mapping[int, float]
     ) -> None:
         self.clock, self.traffic = Clock(), Traffic()
-        self.news: list[CoflowStatus] = []
-        """What the client has been told: the answers to its submissions, and each end."""
-        self.ends: list[CoflowStatus] = []
+        self.client = VirtualClient(self.clock, network, self.traffic)
         self.racks: dict[int, VirtualRack] = {}
         self._settings, self._network, self._timing = settings, network, timing
         self._by_address: dict[str, VirtualRack] = {}
-        self._ledgers: list[Ledger] = []
+        self._lives: list[Meters] = []
         self._waiting: list[tuple[float, Action]] = []
+        self._journal = Journal(None, settings)
+        self._past_costs: dict[str, float] = {}
         self.hub = self._start_hub()
         for port, ahead_s in skew_s.items():
             self._start_rack([port], ahead_s)
@@ -61,12 +60,11 @@ class Fabric:
             wall_s = math.nextafter(wall_s, math.inf)
         self.clock.at(wall_s, action)
 
-    def submit(self, coflows: Sequence[client.Submission]) -> None:
-        self.clock.after(self._network.one_way_s(), partial(self._take_submission, coflows))
-
-    def cancel(self, coflow_id: str) -> None:
-        """The coflow's submission must have been answered."""
-        self.clock.after(self._network.one_way_s(), partial(self._take_cancel, coflow_id))
+    def kill_coordinator(self, down_wall_s: float) -> None:
+        """Kill it, unless it is dead, and start a new one from the journal."""
+        if self.hub.alive:
+            self.hub.kill()
+            self.clock.after(down_wall_s, self._restart_hub)
 
     def kill_agent(self, port: int, down_wall_s: float) -> None:
         """Kill the port's rack, unless it is dead, and start a new one at another address."""
@@ -77,11 +75,11 @@ class Fabric:
 
     def read_meters(self) -> None:
         """Keeps memory down, since a flow's ticks are merged when they are read."""
-        for ledger in self._ledgers:
-            ledger.read()
+        for meters in self._lives:
+            meters.read()
 
     def measured(self) -> list[Records]:
-        return surviving(self._ledgers)
+        return surviving(self._lives)
 
     def status(self) -> client.FabricStatus:
         coordinator, traffic = self.hub.coordinator, self.traffic
@@ -98,26 +96,41 @@ class Fabric:
                 client.Traffic(kind, way, count, traffic.bytes[kind, way])
                 for (kind, way), count in sorted(traffic.messages.items())
             ),
-            costs=dict(sorted(coordinator.costs.items())),
+            costs=self._costs(),
         )
 
+    def close(self) -> None:
+        self._journal.close()
+
+    def _costs(self) -> dict[str, float]:
+        """Of all the coordinator's lives."""
+        costs = dict(self._past_costs)
+        for name, cost in self.hub.coordinator.costs.items():
+            past = costs.get(name, 0.0)
+            costs[name] = max(past, cost) if name == "worst_gap" else past + cost
+        return dict(sorted(costs.items()))
+
+    def _restart_hub(self) -> None:
+        self._past_costs = self._costs()
+        self.hub = self._start_hub()
+
     def _start_hub(self) -> VirtualHub:
-        coordinator = Coordinator(self._settings, self.clock.wall_s)
-        return VirtualHub(coordinator, self.clock, self._timing, self.traffic, self._observe)
+        hub = VirtualHub(self._journal, self.clock, self._timing, self.traffic, self._observe)
+        self.client.connect(hub)
+        return hub
 
     def _start_rack(self, ports: Sequence[int], skew_s: float) -> None:
         # As long as a real address, since it counts in the bytes.
-        address = f"virtual:{len(self._ledgers):07}"
-        ledger = Ledger(ports, successor=ports[0] in self.racks)
-        self._ledgers.append(ledger)
+        address = f"virtual:{len(self._lives):07}"
+        meters = Meters(ports, successor=ports[0] in self.racks)
+        self._lives.append(meters)
         rack = self._by_address[address] = VirtualRack(
-            ledger, address, skew_s, self.clock, self._timing, dial=self._dial, carry=self._carry
+            meters, address, skew_s, self.clock, self._timing, dial=self._dial, carry=self._carry
         )
         self.racks.update(dict.fromkeys(ports, rack))
 
     def _observe(self, effects: Effects) -> None:
-        self.news += effects.ended
-        self.ends += effects.ended
+        self.client.hear_ends(effects.ended)
         if self._waiting and self.hub.coordinator.origin_wall_s is not None:
             waiting, self._waiting = self._waiting, []
             for time_s, action in waiting:
@@ -134,32 +147,3 @@ class Fabric:
         if rack := self._by_address.get(address):
             for delay_s in self._network.data_s(bursts):
                 self.clock.after(delay_s, partial(rack.take_data, bursts))
-
-    def _take_cancel(self, coflow_id: str) -> None:
-        if not self.hub.alive:
-            self.clock.after(self._timing.reconnect_s, partial(self.cancel, coflow_id))
-            return
-        self.hub.coordinator.cancel(coflow_id, self.clock.wall_s)
-        self.hub.flush()
-
-    def _take_submission(self, coflows: Sequence[client.Submission]) -> None:
-        if not self.hub.alive:
-            self.clock.after(self._timing.reconnect_s, partial(self.submit, coflows))
-            return
-        settings, request = self._settings, pb.SubmitRequest.FromString(b"".join(coflows))
-        links = {"send_mb_per_s": settings.send_mb_per_s, "receive_mb_per_s": settings.receive_mb_per_s}
-        entries = [
-            Entry.prepare(
-                decode_coflow(coflow, now_s=max(self.now_s, 0.0), **links),
-                settings.policy,
-                coflow.SerializeToString(deterministic=True),
-            )
-            for coflow in request.coflows
-        ]
-        statuses = self.hub.coordinator.submit(entries, self.clock.wall_s)
-        self.traffic.count("submit", "in", request.ByteSize())
-        self.traffic.count(
-            "submit", "out", pb.SubmitResponse(coflows=map(encode_status, statuses)).ByteSize()
-        )
-        self.news += statuses
-        self.hub.flush()

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from coflow_coordinator.coordinator import Coordinator, Effects
+from coflow_coordinator.coordinator import Effects
+from coflow_coordinator.journal import Journal
+from coflow_coordinator.ledger import Write
 from coflow_coordinator.plan import Plan
 from coflow_coordinator.traffic import Traffic
-from coflow_emulator.virtual.clock import Alarm, Clock
+from coflow_emulator.virtual.clock import Action, Alarm, Clock
 from coflow_emulator.virtual.model import Timing
 from coflow_emulator.virtual.stream import Stream
 from coflow_proto import agent_wire
@@ -22,13 +24,13 @@ class VirtualHub:
 
     def __init__(
         self,
-        coordinator: Coordinator,
+        journal: Journal,
         clock: Clock,
         timing: Timing,
         traffic: Traffic,
         observe: Callable[[Effects], None],
     ) -> None:
-        self.coordinator = coordinator
+        self.coordinator, self._journal = journal.resume(clock.wall_s), journal
         self.alive = True
         self._clock, self._timing, self._traffic, self._observe = clock, timing, traffic, observe
         self._open: dict[Stream, None] = {}
@@ -72,7 +74,10 @@ class VirtualHub:
             self.coordinator.detach(stream.port)
             self.flush()
 
-    def flush(self) -> None:
+    def flush(self, answer: Action | None = None) -> None:
+        """`answer` runs once all that has happened is in the journal, unless the coordinator dies first."""
+        if (writes := self.coordinator.take_writes()) or answer:
+            self._clock.after(self._timing.commit_s / 2, lambda: self._write(writes, answer))
         effects, wall_s = self.coordinator.take_effects(), self._clock.wall_s
         for port, message in effects.messages:
             if stream := self._attached.get(port):
@@ -83,6 +88,19 @@ class VirtualHub:
         self._observe(effects)
         if not self._planning:
             self._alarm.ring_by(max(self.coordinator.wake_at_wall_s, wall_s + _INSTANT_WALL_S))
+
+    def _write(self, writes: list[Write], answer: Action | None) -> None:
+        """A kill can come before the commit, or after it and before anyone has been told."""
+        if self.alive:
+            self._journal.write(writes, self._clock.wall_s)
+            self._clock.after(self._timing.commit_s / 2, lambda: self._saved(writes, answer))
+
+    def _saved(self, writes: list[Write], answer: Action | None) -> None:
+        if self.alive:
+            self.coordinator.saved(writes)
+            self.flush()
+            if answer:
+                answer()
 
     def _end(self, stream: Stream) -> None:
         del self._open[stream]

@@ -22,6 +22,8 @@ class Timing:
     """For each slot that the plan simulated."""
     message_s: float = 1e-4
     """The coordinator sends one message after another."""
+    commit_s: float = 0.0
+    """For the journal to take a batch of writes."""
     reconnect_s: float = 0.05
     restart_s: float = 1.0
     tick_s: float = TICK_S

@@ -6,10 +6,12 @@ import copy
 import math
 import random
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 from coflow.engine.tally import Tally
-from coflow.errors import InputError
+from coflow.errors import CoflowError
 from coflow.policies import Policy
 from coflow.workload import Workload
 from coflow_coordinator.settings import Settings
@@ -18,6 +20,7 @@ from coflow_emulator.measurements import Measurements
 from coflow_emulator.options import RunOptions
 from coflow_emulator.outcome import Observer, Outcome, Progress
 from coflow_emulator.virtual.fabric import Fabric
+from coflow_emulator.virtual.kills import Kill
 from coflow_emulator.virtual.model import Network, Timing
 
 _READ_EVERY_EVENTS = 1000
@@ -35,8 +38,7 @@ def replay_virtual(
 
     There is no endpoint, so the observer hears only of progress.
     """
-    if options.faults:
-        raise InputError("--fault needs --runtime ray or local")
+    kills = [Kill.parse(fault, workload.ports) for fault in options.faults]
     settings = Settings(
         send_mb_per_s=workload.send_mb_per_s,
         receive_mb_per_s=workload.receive_mb_per_s,
@@ -48,11 +50,20 @@ def replay_virtual(
     )
     draw, most_s = random.Random(f"clocks {options.seed}"), options.clock_skew_s
     skew_s = {port: draw.uniform(-most_s, most_s) for port in range(workload.ports)} if most_s else {}
-    network = Network(options.control_delay_s, options.jitter_s, options.seed)
-    fabric = Fabric(settings, network, Timing(), skew_s)
-    replay = Replay(workload, fabric)
-    replay.run(observer or Observer(), should_stop)
-    return replay.outcome()
+    skew_s = {kill.port: 0.0 for kill in kills if kill.port is not None} | skew_s
+    network, timing = Network(options.control_delay_s, options.jitter_s, options.seed), Timing()
+    with closing(Fabric(settings, network, timing, skew_s)) as fabric:
+        replay = Replay(workload, fabric)
+        for kill in kills:
+            if kill.port is None:
+                fabric.at(kill.at_s, partial(fabric.kill_coordinator, timing.restart_s))
+            else:
+                fabric.at(kill.at_s, partial(fabric.kill_agent, kill.port, timing.restart_s))
+        try:
+            replay.run(observer or Observer(), should_stop)
+        except CoflowError as error:
+            return replace(replay.outcome(), failure=str(error))
+        return replay.outcome()
 
 
 class Replay:
@@ -83,7 +94,7 @@ class Replay:
 
     def step(self) -> None:
         self._fabric.clock.step()
-        if news := self._fabric.news[self._heard :]:
+        if news := self._fabric.client.news[self._heard :]:
             self._heard += len(news)
             self._measurements.note(news)
             self._ended.update(status.id for status in news if status.state.ended)
@@ -115,7 +126,7 @@ class Replay:
     def _submit(self) -> None:
         batch = self._arrivals.take(self._fabric.now_s)
         self._submitted += len(batch)
-        self._fabric.submit(batch)
+        self._fabric.client.submit(batch)
         if self._arrivals.next_s < math.inf:
             self._fabric.at(self._arrivals.next_s, self._submit)
 

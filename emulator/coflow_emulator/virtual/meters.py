@@ -12,7 +12,7 @@ from coflow_agents.receivers import Receivers
 from coflow_proto.messages import SLOT, Records, Welcome
 
 
-class Ledger(Backplane):
+class Meters(Backplane):
     """A backplane that keeps its measurements, and the time from which it took over each flow."""
 
     def __init__(self, ports: Sequence[int], *, successor: bool) -> None:
@@ -44,23 +44,23 @@ class _Heirs(Receivers):
             self._took_over_s.setdefault(flow, through_s)
 
 
-def surviving(ledgers: Sequence[Ledger]) -> list[Records]:
+def surviving(lives: Sequence[Meters]) -> list[Records]:
     """The measurements of these lives, oldest first, without the data that died with a receiver.
 
     A new receiver starts each flow from the coordinator's total. What came after that is sent again.
     """
     parts: list[Records] = []
     void_from_s: dict[int, float] = {}
-    for ledger in reversed(ledgers):
-        ledger.read()
+    for meters in reversed(lives):
+        meters.read()
         if void_from_s:
-            rows = join_records(ledger.measured, SLOT).copy()
+            rows = join_records(meters.measured, SLOT).copy()
             cut_s = np.array([void_from_s.get(flow, np.inf) for flow in rows["flow"].tolist()])
             kept = (rows["start_s"] < cut_s) | (rows["end_s"] <= cut_s)
             rows["end_s"] = np.minimum(rows["end_s"], cut_s)
             parts.append(rows[kept])
         else:
-            parts += ledger.measured[::-1]
-        for flow, through_s in ledger.took_over_s.items():
+            parts += meters.measured[::-1]
+        for flow, through_s in meters.took_over_s.items():
             void_from_s[flow] = min(through_s, void_from_s.get(flow, np.inf))
     return parts[::-1]

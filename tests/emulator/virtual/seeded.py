@@ -1,0 +1,128 @@
+"""Random faults, all drawn from one seed. As a program, it tries many seeds and prints those that fail."""
+
+import argparse
+import random
+import sys
+import traceback
+from functools import partial
+
+import numpy as np
+
+from coflow.workload import Workload
+from coflow_emulator.virtual.model import Network, Timing
+from coflow_proto.client import encode
+from tests.emulator.virtual.story import Story
+
+STORM_S = 3.0
+POLICIES = "lp-online", "lp-ov-ls", "fifo", "scf", "sincronia", "varys", "aalo", "fair"
+
+
+class Storm(Network):
+    """Drops, repeats and holds back messages and data, so that they also overtake each other."""
+
+    in_order = False
+
+    def __init__(self, draw):
+        super().__init__(draw.choice([0.0, 0.001, 0.02]), draw.choice([0.0, 0.001, 0.02]), draw.random())
+        self._raging = True
+        self._draw = draw
+        self._drop, self._repeat, self._hold = (draw.choice([0.0, 0.05, 0.25]) for _ in range(3))
+
+    def calm(self):
+        self._raging, self.in_order = False, True
+
+    def control_s(self, port, message):
+        return self._copies()
+
+    def data_s(self, bursts):
+        return self._copies()
+
+    def _copies(self):
+        if not self._raging:
+            return [self.one_way_s()]
+        chance = self._draw.random
+        copies = (chance() >= self._drop) + (chance() < self._repeat)
+        return [self.one_way_s() + (chance() < self._hold) * 2 * chance() ** 2 for _ in range(copies)]
+
+
+def random_workload(draw):
+    ports, coflows = draw.randint(2, 4), draw.randint(2, 5)
+    coflow = np.repeat(range(coflows), [draw.randint(1, 4) for _ in range(coflows)])
+    release_s = np.array([draw.choice([0.0, draw.uniform(0, 2)]) for _ in range(coflows)])
+    delay_s = [draw.choice([0.0, draw.uniform(0, 0.5)]) for _ in coflow]
+    links = [draw.choice([64.0, 128.0]) for _ in range(ports)] if draw.random() < 0.2 else [128.0] * ports
+    pairs = [
+        pair
+        for count in np.bincount(coflow)
+        for pair in sorted(draw.sample(range(ports * ports), int(count)))
+    ]
+    return Workload.build(
+        ports=ports,
+        coflow=coflow,
+        src=np.array(pairs) // ports,
+        dst=np.array(pairs) % ports,
+        size_mb=[draw.choice([0, 0.01, 2, 2, 30, 30, 80]) * draw.uniform(0.5, 1) for _ in coflow],
+        release_s=release_s,
+        flow_release_s=release_s[coflow] + delay_s if draw.random() < 0.2 else None,
+        send_mb_per_s=links,
+        receive_mb_per_s=links[::-1],
+    )
+
+
+def play(seed):
+    """Raises if an invariant breaks. Returns the story and its result."""
+    draw = random.Random(seed)
+    workload, storm = random_workload(draw), Storm(draw)
+    alone = draw.sample(range(workload.ports), draw.randint(1, 2))
+    story = Story(
+        workload,
+        storm,
+        policy=draw.choice(POLICIES),
+        skew_s={port: draw.uniform(-100, 100) for port in alone},
+        timing=Timing(tick_s=0.2, commit_s=draw.choice([0.0, 0.01, 0.4])),
+        control=draw.choice(["timetable", "timetable", "reactive"]),
+        bypass_below_mb=draw.choice([0.0, 0.0, 10.0]),
+        report_every_wall_s=0.3,
+        patch_from_slots=0,
+    )
+    fabric = story.fabric
+
+    def cut(port):
+        if stream := fabric.racks[port].streams.get(port):
+            stream.close()
+
+    for _ in range(draw.randint(0, 5)):
+        port, k = draw.randrange(workload.ports), draw.randrange(workload.coflows)
+        down_s, at_s = draw.choice([0.001, 0.3, 1.0]), draw.uniform(0, STORM_S - 1)
+        soon_s = workload.release_s[k] + draw.uniform(0, 0.6)
+        faults = [
+            (at_s, partial(fabric.kill_agent, port, down_s)),
+            (at_s, partial(fabric.kill_coordinator, down_s)),
+            (at_s, partial(cut, port)),
+            (soon_s, partial(story.cancel, workload.ids[k])),
+            (soon_s, partial(fabric.client.submit, [encode(workload)[k]])),
+        ]
+        fabric.at(*draw.choice(faults))
+    fabric.at(STORM_S, storm.calm)
+    return story, story.finish(calm_from_s=STORM_S)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=10_000, help="how many seeds")
+    arguments, failed = parser.parse_args(), 0
+    for tried, seed in enumerate(range(arguments.first, arguments.first + arguments.count), 1):
+        try:
+            play(seed)
+        except Exception as error:
+            failed += 1
+            print(f"seed {seed} failed: make faults ARGS='--first {seed} --count 1'")
+            print("".join(traceback.format_exception(error, limit=None if arguments.count == 1 else -1)))
+        if tried % 500 == 0 or tried == arguments.count:
+            print(f"{tried:,} seeds, {failed:,} failed", flush=True)
+    return bool(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
