@@ -82,8 +82,9 @@ def check(folder: Path, name: str) -> None:
 
 def _read_certificate(folder: Path, name: str) -> x509.Certificate:
     path = folder / f"{name}.crt"
+    pem = _read(path)
     try:
-        return x509.load_pem_x509_certificate(_read(path))
+        return x509.load_pem_x509_certificate(pem)
     except ValueError:
         raise InputError(f"{path} is not a PEM certificate: copy it again") from None
 
