@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+from pathlib import Path
 
 from coflow_coordinator.settings import Settings
 from coflow_emulator.child import START_WALL_S, Child
@@ -14,11 +15,12 @@ from coflow_emulator.tuning import allow_many_connections, rare_garbage_collecti
 
 class CoordinatorProcess:
     def __init__(self, settings: Settings, options: RunOptions) -> None:
-        self._configuration = settings, options
+        self._configuration, self._tcp_ports = (settings, options, None), (0, options.http_port)
         self._child = Child("the coordinator", __name__)
 
     async def start(self) -> Endpoints:
-        endpoints: Endpoints = await self._child.ask(self._configuration, START_WALL_S)
+        await self._child.ask(self._configuration, START_WALL_S)
+        endpoints: Endpoints = await self._child.ask(self._tcp_ports, START_WALL_S)
         return endpoints
 
     async def close(self) -> None:
@@ -26,14 +28,27 @@ class CoordinatorProcess:
 
 
 def serve(parent: Parent) -> None:
-    """The child's side."""
+    """The child's side: get ready, and then wait to be told on which TCP ports to serve."""
     from coflow_coordinator.server import Server
+    from coflow_coordinator.warm_up import warm_up
 
-    async def run(settings: Settings, options: RunOptions) -> None:
-        server = Server(settings, host=options.listen, http_port=options.http_port, security=options.security)
+    async def run(
+        settings: Settings, options: RunOptions, journal: Path | None, port: int, http_port: int
+    ) -> None:
+        server = Server(
+            settings,
+            host=options.listen,
+            port=port,
+            http_port=http_port,
+            security=options.security,
+            journal=journal,
+        )
         with rare_garbage_collection():
             parent.send(Endpoints(server.address, server.http_url))
             await server.run()
 
     allow_many_connections()
-    asyncio.run(run(*parent.receive()))
+    settings, options, journal = parent.receive()
+    warm_up(settings.policy)
+    parent.send(None)
+    asyncio.run(run(settings, options, journal, *parent.receive()))

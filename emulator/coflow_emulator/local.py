@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import asyncio
 
+import numpy as np
+
 from coflow_agents.rack import Rack
 from coflow_coordinator.settings import Settings
+from coflow_emulator.faults import spared_ports
 from coflow_emulator.options import RunOptions
 from coflow_emulator.parts import Endpoints, Reading
+from coflow_proto.messages import SLOT
 
 
 class LocalCoordinator:
@@ -32,7 +36,7 @@ class LocalCoordinator:
 
 class LocalHosts:
     def __init__(self, ports: int, options: RunOptions) -> None:
-        self._ports = ports
+        self._ports = spared_ports(options.faults, ports)
         self._security = options.security
         self._serving: asyncio.Task[None] | None = None
 
@@ -40,10 +44,14 @@ class LocalHosts:
         pass
 
     async def attach(self, coordinator: str) -> None:
-        self._rack = Rack(coordinator, range(self._ports), security=self._security, record=True)
+        if not self._ports:
+            return
+        self._rack = Rack(coordinator, self._ports, security=self._security, record=True)
         self._serving = asyncio.create_task(self._rack.run())
 
     async def read(self) -> Reading:
+        if not self._ports:
+            return Reading(np.empty(0, SLOT))
         failed = self._serving is not None and self._serving.done()
         return Reading(self._rack.take_measured(), lost="the agents failed" if failed else None)
 

@@ -17,6 +17,7 @@ from coflow.errors import CoflowError, InputError
 from coflow_agents.backplane import warm_up
 from coflow_agents.rack import Rack
 from coflow_emulator.child_main import Parent
+from coflow_emulator.faults import spared_ports
 from coflow_emulator.options import RunOptions
 from coflow_emulator.parts import Reading
 from coflow_emulator.placement import spread
@@ -34,7 +35,7 @@ class RackActor:
         allow_many_connections()
         warm_up()
 
-    async def attach(self, coordinator: str, ports: range, options: RunOptions) -> None:
+    async def attach(self, coordinator: str, ports: tuple[int, ...], options: RunOptions) -> None:
         node_address = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]
         host = LOOPBACK if is_loopback(options.listen) else node_address
         self._rack = Rack(coordinator, ports, host=host, security=options.security, record=True)
@@ -55,11 +56,13 @@ def serve(parent: Parent) -> None:
     ports, options = parent.receive()
     try:
         nodes = _start_private(parent.folder) if options.ray_address is None else _join(options)
+        spared = set(spared_ports(options.faults, ports))
         racks = {
-            rack: ray.remote(RackActor)
+            tuple(port for port in rack if port in spared): ray.remote(RackActor)
             .options(num_cpus=0, scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False))
             .remote()
             for rack, node in spread(ports, nodes).items()
+            if spared.intersection(rack)
         }
         _prepare(racks, parent, options)
     except RayError as error:
@@ -103,7 +106,7 @@ def _join(options: RunOptions) -> dict[str, int]:
     return {node["NodeID"]: max(1, int(node["Resources"].get("CPU", 1))) for node in nodes}
 
 
-def _prepare(racks: dict[range, Any], parent: Parent, options: RunOptions) -> None:
+def _prepare(racks: dict[tuple[int, ...], Any], parent: Parent, options: RunOptions) -> None:
     ray.get([actor.prepare.remote() for actor in racks.values()])
     parent.send(None)
     coordinator = parent.receive()
@@ -111,7 +114,7 @@ def _prepare(racks: dict[range, Any], parent: Parent, options: RunOptions) -> No
     parent.send(None)
 
 
-def _read(racks: dict[range, Any], patience_wall_s: float) -> Reading:
+def _read(racks: dict[tuple[int, ...], Any], patience_wall_s: float) -> Reading:
     replies = {rack: actor.read.remote() for rack, actor in racks.items()}
     deadline_s = time.monotonic() + patience_wall_s
     packed, cpu_s, lost = [], [], []

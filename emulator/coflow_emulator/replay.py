@@ -5,10 +5,11 @@ from __future__ import annotations
 import asyncio
 import math
 import time
-from collections.abc import Callable
-from contextlib import AsyncExitStack, aclosing
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack, aclosing, suppress
 from dataclasses import replace
-from typing import NoReturn
+from functools import partial
+from typing import NoReturn, TypeVar
 
 from coflow.engine.tally import Tally
 from coflow.errors import CoflowError, InputError
@@ -17,6 +18,8 @@ from coflow.workload import Workload
 from coflow_coordinator.settings import Settings
 from coflow_coordinator.warm_up import warm_up
 from coflow_emulator.arrivals import Arrivals
+from coflow_emulator.faults import parse_faults
+from coflow_emulator.faults_injector import Injector
 from coflow_emulator.measurements import Measurements
 from coflow_emulator.options import RunOptions
 from coflow_emulator.outcome import Observer, Outcome, Progress
@@ -31,6 +34,8 @@ _CHECK_EVERY_WALL_S = 0.05
 _HURRIED_WALL_S = 5.0
 """How long a run that was cut short waits for its last measurements."""
 
+_Answer = TypeVar("_Answer")
+
 
 class _Over(Exception):
     """Ends every task of a run that is complete, or was asked to stop."""
@@ -38,6 +43,7 @@ class _Over(Exception):
 
 def prepare(workload: Workload, policy: Policy, options: RunOptions) -> Policy:
     """The policy to replay with. This does the long work that cannot be asked to stop, and starts nothing."""
+    parse_faults(options.faults, workload.ports)
     policy = policy.prepare(workload)
     if options.runtime == "local":
         warm_up(policy)
@@ -77,6 +83,7 @@ class _Replay:
         self._measurements = Measurements(workload)
         self._pace = PaceWatch()
         self._connected: tuple[Client, Hosts] | None = None
+        self._injector: Injector | None = None
         self._status: FabricStatus | None = None
         self._reading: asyncio.Task[Reading] | None = None
         self._agents_cpu_s: tuple[float, ...] = ()
@@ -102,6 +109,9 @@ class _Replay:
             wall_s = max(0.0, time.monotonic() - self._origin_wall_s)
             if self._connected is not None:
                 failure = await self._collect_the_rest(*self._connected, failure)
+            if self._injector is not None:
+                self._measurements.add(self._injector.take_measured())
+                self._status = self._status and self._injector.whole_run(self._status)
         return Outcome(
             result=replace(self._measurements.result(self._settings.policy.name), details=self._details()),
             failure=None if failure is None else str(failure),
@@ -132,8 +142,10 @@ class _Replay:
             security=self._options.security,
         )
         self._connected = await cleanup.enter_async_context(client), fabric.hosts
+        self._injector = fabric.injector
         self._observer.started(fabric.endpoints)
-        tasks.create_task(self._watch(client))
+        tasks.create_task(fabric.injector.run(self._reach, lambda: self._read_status(client)))
+        tasks.create_task(self._through_outages(lambda: self._watch(client)))
         tasks.create_task(self._poll(client))
         tasks.create_task(self._submit(client))
         tasks.create_task(self._drain(fabric.hosts))
@@ -143,9 +155,38 @@ class _Replay:
             await asyncio.sleep(_CHECK_EVERY_WALL_S)
         raise _Over
 
+    async def _through_outages(self, ask: Callable[[], Awaitable[_Answer]]) -> _Answer:
+        """Ask again while the coordinator is down because it was killed. Any other loss ends the run."""
+        while True:
+            try:
+                return await ask()
+            except CoflowError as error:
+                if isinstance(error, InputError) or not (self._injector and self._injector.explains_outage):
+                    raise
+            await asyncio.sleep(_CHECK_EVERY_WALL_S)
+
+    async def _read_status(self, client: Client) -> FabricStatus:
+        self._status = await self._through_outages(client.status)
+        return self._status
+
+    @property
+    def _now_s(self) -> float:
+        return (time.monotonic() - self._origin_wall_s) * self._options.speed
+
+    async def _reach(self, time_s: float) -> None:
+        await self._clock_runs.wait()
+        while (left_s := time_s - self._now_s) > 0:  # noqa: ASYNC110 (the estimate of the origin improves)
+            await asyncio.sleep(min(left_s / self._options.speed, _STATUS_EVERY_WALL_S))
+
     async def _watch(self, client: Client) -> NoReturn:
+        missed_some = self._watching.is_set()
         async with aclosing(client.watch()) as news:
             async for statuses in news:
+                if missed_some:
+                    missed_some = False
+                    for coflow_id in self._measurements.awaited(self._now_s):
+                        with suppress(InputError):  # it is yet to be submitted
+                            self._measurements.note([await client.coflow(coflow_id)])
                 self._watching.set()
                 self._measurements.note(statuses)
                 if self._measurements.completed == self._coflows:
@@ -158,7 +199,7 @@ class _Replay:
         patience_s = self._options.patience_wall_s
         all_up_by_s = time.monotonic() + patience_s + 0.02 * self._settings.ports
         while True:
-            status = self._status = await client.status()
+            status = await self._read_status(client)
             wall_s = time.monotonic()
             if not status.down_ports:
                 all_up_by_s = wall_s + patience_s
@@ -192,7 +233,7 @@ class _Replay:
                 await asyncio.sleep(min((release_s - now_s) / speed, _STATUS_EVERY_WALL_S))
                 continue
             try:
-                statuses = await client.submit(self._arrivals.take(now_s))
+                statuses = await self._through_outages(partial(client.submit, self._arrivals.take(now_s)))
             except InputError as error:
                 raise CoflowError(f"the coordinator refused a coflow: {error}") from None
             self._measurements.note(statuses)

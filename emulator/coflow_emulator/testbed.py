@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from coflow.errors import InputError
 from coflow_coordinator.settings import Settings
 from coflow_emulator.coordinator_process import CoordinatorProcess
+from coflow_emulator.faults_injector import Injector
 from coflow_emulator.local import LocalCoordinator, LocalHosts
 from coflow_emulator.options import RunOptions
 from coflow_emulator.parts import Coordinator, Endpoints, Hosts
@@ -26,6 +27,7 @@ class Fabric:
     coordinator: Coordinator
     hosts: Hosts
     endpoints: Endpoints
+    injector: Injector
 
 
 async def start_fabric(settings: Settings, options: RunOptions, cleanup: AsyncExitStack) -> Fabric:
@@ -37,7 +39,9 @@ async def start_fabric(settings: Settings, options: RunOptions, cleanup: AsyncEx
         )
     allow_many_connections()
     local = options.runtime == "local"
-    coordinator: Coordinator = (LocalCoordinator if local else CoordinatorProcess)(settings, options)
+    injector = Injector(settings, options, cleanup)
+    kind = LocalCoordinator if local else CoordinatorProcess
+    coordinator: Coordinator = injector.coordinator or kind(settings, options)
     cleanup.push_async_callback(coordinator.close)
     hosts: Hosts = LocalHosts(settings.ports, options) if local else RayHosts(settings.ports, options)
     cleanup.push_async_callback(hosts.close)
@@ -45,10 +49,12 @@ async def start_fabric(settings: Settings, options: RunOptions, cleanup: AsyncEx
     async with asyncio.TaskGroup() as tasks:
         starting = tasks.create_task(coordinator.start())
         tasks.create_task(hosts.prepare())
+        tasks.create_task(injector.prepare())
     endpoints = starting.result()
     if options.listens_everywhere:
         port = int(endpoints.address.rpartition(":")[2])
         endpoints = Endpoints(join_address(LOOPBACK, port), endpoints.http_url)
     cleanup.enter_context(rare_garbage_collection())
     await hosts.attach(endpoints.address)
-    return Fabric(coordinator, hosts, endpoints)
+    await injector.attach(endpoints.address)
+    return Fabric(coordinator, hosts, endpoints, injector)

@@ -1,0 +1,57 @@
+"""The kills that a run is asked to inject. It does no I/O."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from coflow.errors import InputError
+
+DOWN_WALL_S = 1.0
+"""How long after a kill the replacement is told to start."""
+
+MAX_KILLED_AGENTS = 16
+"""Each has a process of its own, and a spare one."""
+
+_FAULT = re.compile(r"(?:coordinator|agent:(?P<port>[0-9]{1,9}))@(?P<at>[0-9.]+(?:[eE][-+]?[0-9]+)?)")
+
+
+@dataclass(frozen=True)
+class Fault:
+    at_s: float
+    """On the workload's clock."""
+    port: int | None
+    """Whose agent dies, or None for the coordinator."""
+
+
+def parse_faults(texts: Iterable[str], ports: int) -> list[Fault]:
+    """In order of time. Raises InputError."""
+    faults = sorted((_parse(text, ports) for text in texts), key=lambda fault: fault.at_s)
+    if len(killed_ports(faults)) > MAX_KILLED_AGENTS:
+        raise InputError(f"--fault can kill at most {MAX_KILLED_AGENTS} different agents in one run")
+    return faults
+
+
+def killed_ports(faults: Iterable[Fault]) -> set[int]:
+    return {fault.port for fault in faults if fault.port is not None}
+
+
+def spared_ports(texts: Iterable[str], ports: int) -> list[int]:
+    """The ports whose agents are never killed, and so can share a process."""
+    return sorted(set(range(ports)) - killed_ports(parse_faults(texts, ports)))
+
+
+def _parse(text: str, ports: int) -> Fault:
+    match = _FAULT.fullmatch(text)
+    try:
+        at_s = float(match["at"]) if match else math.inf
+    except ValueError:
+        at_s = math.inf
+    if not match or at_s == math.inf:
+        raise InputError(f"--fault must be coordinator@T or agent:PORT@T, with T in seconds, not {text!r}")
+    port = None if match["port"] is None else int(match["port"])
+    if port is not None and port >= ports:
+        raise InputError(f"--fault {text}: this fabric has ports 0 to {ports - 1}")
+    return Fault(at_s, port)
