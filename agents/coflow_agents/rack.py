@@ -206,7 +206,7 @@ class Rack(rpc.LinkServiceServicer):
                 await asyncio.wait_for(channel.channel_ready(), _SAY_WHY_AFTER_S)
             except TimeoutError:
                 try:
-                    check = health_pb2_grpc.HealthStub(channel).Check
+                    check = health_pb2_grpc.HealthStub(channel).Check  # type: ignore[attr-defined]
                     await check(health_pb2.HealthCheckRequest(), timeout=_SAY_WHY_AFTER_S)
                 except grpc.aio.AioRpcError as error:
                     _log.info("waiting for the coordinator at %s: %s", self._coordinator, error.details())
