@@ -32,6 +32,7 @@ class ClientService(rpc.CoordinatorServiceServicer):
     def __init__(self, hub: Hub) -> None:
         self._hub, self._coordinator = hub, hub.coordinator
         self._cpu_before_s = time.process_time()
+        self._unpacking_bytes = 0
 
     async def Submit(self, request: pb.SubmitRequest, context: Context) -> pb.SubmitResponse:
         hub, size = self._hub, request.ByteSize()
@@ -42,7 +43,7 @@ class ClientService(rpc.CoordinatorServiceServicer):
             if size < _INLINE_BYTES and len(request.coflows) < 8:
                 entries = self._unpack(request, now_s)
             else:
-                entries = await asyncio.to_thread(self._unpack, request, now_s)
+                entries = await self._unpack_aside(request, size, now_s)
             statuses = self._coordinator.submit(entries, hub.wall_s())
         except IdTakenError as error:
             await context.abort(grpc.StatusCode.ALREADY_EXISTS, str(error))
@@ -122,6 +123,17 @@ class ClientService(rpc.CoordinatorServiceServicer):
         ledger = self._coordinator.ledger
         if new := {coflow.id: len(coflow.src) for coflow in request.coflows if not ledger.knows(coflow.id)}:
             ledger.check_room(len(new), sum(new.values()))
+
+    async def _unpack_aside(self, request: pb.SubmitRequest, size: int, now_s: float) -> list[Entry]:
+        if self._unpacking_bytes + size > limits.MAX_UNPACKING_BYTES:
+            raise limits.FullError(
+                "the coordinator is still reading other large submissions: submit again soon"
+            )
+        self._unpacking_bytes += size
+        try:
+            return await asyncio.to_thread(self._unpack, request, now_s)
+        finally:
+            self._unpacking_bytes -= size
 
     def _unpack(self, request: pb.SubmitRequest, now_s: float) -> list[Entry]:
         return [submission.unpack(coflow, self._coordinator.settings, now_s) for coflow in request.coflows]

@@ -6,7 +6,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from coflow.errors import CoflowError, InputError
+from coflow.errors import InputError
 from coflow_coordinator import limits
 from coflow_coordinator.flow_list import Entry
 from coflow_proto.messages import CoflowState, CoflowStatus
@@ -88,7 +88,7 @@ class Ledger:
     def check_room(self, coflows: int, flows: int) -> None:
         limits.check_pending(len(self._digests) + coflows, self._flows + flows)
         if self._next_key + coflows > limits.MAX_KEY:
-            raise CoflowError("every key has been used: start the coordinator with a new journal")
+            raise limits.FullError("every key has been used: start the coordinator with a new journal")
 
     def knows(self, coflow_id: str) -> bool:
         return self._digest_of(coflow_id) is not None

@@ -49,7 +49,7 @@ def test_a_run_survives_the_death_of_the_coordinator_and_of_a_receiver_together(
     result, control = outcome.result, outcome.control()
     assert (outcome.failure, outcome.all_measured) == (None, True)
     assert not np.isnan(result.completion_s).any()
-    assert audit(workload, result.segments, result.completion_s, slack_s=5e-3) == []
+    assert audit(workload, result.segments, result.completion_s, slack_s=1e-6) == []
     assert result.delivered_mb == pytest.approx(workload.size_mb.sum())
     assert (control["coordinator_kills"], control["agent_kills"]) == (1, 1)
     assert control["resent_mb"] > 0
