@@ -119,7 +119,7 @@ def main():
             failed += 1
             print(f"seed {seed} failed: make faults ARGS='--first {seed} --count 1'")
             print("".join(traceback.format_exception(error, limit=None if arguments.count == 1 else -1)))
-        if tried % 500 == 0 or tried == arguments.count:
+        if tried % 100 == 0 or tried == arguments.count:
             print(f"{tried:,} seeds, {failed:,} failed", flush=True)
     return bool(failed)
 

@@ -124,3 +124,16 @@ def test_a_run_that_is_asked_to_stop_gives_what_it_has():
     assert (listener.heard.completed, listener.heard.active) == (1, 1)
     assert np.isnan(outcome.result.completion_s).tolist() == [False, True]
     assert outcome.result.delivered_mb == pytest.approx(128 * outcome.wall_s, abs=5)
+
+
+def test_agents_estimate_their_skew_away_whatever_its_size():
+    slight, wild = (run(BUSY, control_delay_s=0.003, clock_skew_s=skew_s).result for skew_s in (1e-3, 1e3))
+    assert wild.completion_s == pytest.approx(slight.completion_s, abs=0.02)
+
+
+def test_a_refused_submission_ends_the_run_with_what_it_has(monkeypatch):
+    monkeypatch.setattr("coflow_coordinator.limits.MAX_PENDING_COFLOWS", 1)
+    workload = coflows(2, (0, 0, 1, 512), (1, 0, 1, 8), release_s=[0, 1])
+    outcome = replay_virtual(workload, make_policy("fifo"), RunOptions(runtime="virtual"))
+    assert "at most 1 unfinished" in outcome.failure
+    assert outcome.result.delivered_mb == pytest.approx(128, abs=5)

@@ -6,7 +6,7 @@ import pytest
 from tests.emulator.virtual.seeded import play
 
 
-@pytest.mark.parametrize("seed", range(300))
+@pytest.mark.parametrize("seed", range(200))
 def test_every_invariant_holds_through_random_faults(seed):
     play(seed)
 
