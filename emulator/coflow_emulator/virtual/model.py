@@ -25,7 +25,6 @@ class Timing:
     commit_s: float = 0.0
     """For the journal to take a batch of writes."""
     reconnect_s: float = 0.05
-    restart_s: float = 1.0
     tick_s: float = TICK_S
     """A longer tick than the agents' own makes news later, and a run cheaper."""
 

@@ -16,11 +16,11 @@ from coflow.policies import Policy
 from coflow.workload import Workload
 from coflow_coordinator.settings import Settings
 from coflow_emulator.arrivals import Arrivals
+from coflow_emulator.faults import DOWN_WALL_S, killed_ports, parse_faults
 from coflow_emulator.measurements import Measurements
 from coflow_emulator.options import RunOptions
 from coflow_emulator.outcome import Observer, Outcome, Progress
 from coflow_emulator.virtual.fabric import Fabric
-from coflow_emulator.virtual.kills import Kill
 from coflow_emulator.virtual.model import Network, Timing
 
 _READ_EVERY_EVENTS = 1000
@@ -38,7 +38,7 @@ def replay_virtual(
 
     There is no endpoint, so the observer hears only of progress.
     """
-    kills = [Kill.parse(fault, workload.ports) for fault in options.faults]
+    kills = parse_faults(options.faults, workload.ports)
     settings = Settings(
         send_mb_per_s=workload.send_mb_per_s,
         receive_mb_per_s=workload.receive_mb_per_s,
@@ -50,15 +50,15 @@ def replay_virtual(
     )
     draw, most_s = random.Random(f"clocks {options.seed}"), options.clock_skew_s
     skew_s = {port: draw.uniform(-most_s, most_s) for port in range(workload.ports)} if most_s else {}
-    skew_s = {kill.port: 0.0 for kill in kills if kill.port is not None} | skew_s
-    network, timing = Network(options.control_delay_s, options.jitter_s, options.seed), Timing()
-    with closing(Fabric(settings, network, timing, skew_s)) as fabric:
+    skew_s = dict.fromkeys(sorted(killed_ports(kills)), 0.0) | skew_s
+    network = Network(options.control_delay_s, options.jitter_s, options.seed)
+    with closing(Fabric(settings, network, Timing(), skew_s)) as fabric:
         replay = Replay(workload, fabric)
         for kill in kills:
             if kill.port is None:
-                fabric.at(kill.at_s, partial(fabric.kill_coordinator, timing.restart_s))
+                fabric.at(kill.at_s, partial(fabric.kill_coordinator, DOWN_WALL_S))
             else:
-                fabric.at(kill.at_s, partial(fabric.kill_agent, kill.port, timing.restart_s))
+                fabric.at(kill.at_s, partial(fabric.kill_agent, kill.port, DOWN_WALL_S))
         try:
             replay.run(observer or Observer(), should_stop)
         except CoflowError as error:
