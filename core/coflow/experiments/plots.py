@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -38,6 +39,7 @@ def _bars(table: Table, outcomes: Outcomes) -> Figure:
             measures = [row[policy] for row in table.cells.values()]
             middle = np.arange(len(measures)) + (place + 0.5) * width - 0.42
             style = figures.policy_style(policy).bar
+            style["hatch"] = style["hatch"].replace(".", "-")  # dots alone would take 250 kB of SVG
             axes.bar(middle, _values(measures, outcomes), 0.92 * width, label=policy, **style)
             # A range is marked at both of its ends.
             stated += [
@@ -58,10 +60,14 @@ def _bars(table: Table, outcomes: Outcomes) -> Figure:
 def _distributions(table: Table, outcomes: Outcomes) -> Figure:
     with figures.new_figure(1, len(table.cells), width_in=figures.PAGE_IN, sharey=True) as (figure, panels):
         for axes, (title, row) in zip(panels, table.cells.items(), strict=True):
+            times_s: list[float] = []
             for policy, measure in row.items():
                 if outcome := outcomes.get(measure.cases[0]):
                     axes.ecdf(outcome.completion_s, label=policy, **figures.policy_style(policy).line)
-            if any(np.max(line.get_xdata()) > 0 for line in axes.lines):
+                    times_s += [time_s for time_s in outcome.completion_s if time_s > 0]
+            if times_s:
+                # The first few coflows would stretch the axis over decades in which nothing happens.
+                axes.set_xlim(float(np.percentile(times_s, 1)) / 2, 1.3 * max(times_s))
                 figures.log_axis(axes, "x")
             axes.set(title=title, xlabel="Completion time, s")
         panels[0].set_ylabel("Share of coflows")
@@ -74,6 +80,6 @@ def _curves(table: Table, outcomes: Outcomes) -> Figure:
         for label, style in figures.policy_styles(table.columns).items():
             values = _values((row[label] for row in table.cells.values()), outcomes)
             axes.plot([float(row) for row in table.cells], values, label=label, **style.points)
-        axes.set(xlabel=table.row_heading, ylabel=table.quantity.replace(" over ", "\nover "))
+        axes.set(xlabel=table.row_heading, ylabel=textwrap.fill(table.quantity, 26))
         figures.legend(figure)
     return figure
