@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import signal
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -73,9 +75,11 @@ def overhead(
 
     findings: Findings = {}
     runs = len(study.cases)
+    on_terminate = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         run_all(study, findings, jobs, lambda: typer.echo(f"{len(findings)} of {runs} runs done", err=True))
-    finally:  # what was measured before a failure or Ctrl-C is kept
+    finally:  # what was measured before a failure or a signal is kept
+        signal.signal(signal.SIGTERM, on_terminate)
         if results := report.rows(study, findings):
             record = {
                 "trace": trace and {"path": trace.path, "format": trace.format, "sha256": trace.sha256},

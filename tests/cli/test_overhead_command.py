@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -77,6 +78,20 @@ def test_a_failure_on_a_real_runtime_keeps_the_runs_before_it(coflow, monkeypatc
     (row,) = saved["results"]
     assert (saved["partial"], row["agents"], row["control_delay_s"]) == (True, 3, None)
     assert row["cpu_s"] > 0
+
+
+def test_sigterm_keeps_the_finished_runs(coflow, monkeypatch):
+    measure = finding.measure
+
+    def until_reactive(case, *rest):
+        if case.options.control == "reactive":
+            signal.raise_signal(signal.SIGTERM)
+        return measure(case, *rest)
+
+    monkeypatch.setattr(finding, "measure", until_reactive)
+    status, _, _ = coflow("overhead trace --only agents --jobs 1")
+    assert status == 143
+    assert [row["control"] for row in read_csv("overhead/overhead.csv")] == ["timetable"]
 
 
 def test_a_virtual_run_reports_its_costs_and_blames_no_machine(coflow):
