@@ -51,7 +51,9 @@ class Lead:
         known = max((power for power in samples if power <= reach), default=None)
         if known is None:
             return _FIRST_DELAY_S + _FIRST_MESSAGE_S * agents
-        return _high(samples[known]) + _FIRST_MESSAGE_S * max(agents - 2**known, 0)
+        # Narrow rounds renew only the early positions, so a later one's samples may be stale and too quick.
+        slowest_s = max(_high(taken_s) for power, taken_s in samples.items() if power <= known)
+        return slowest_s + _FIRST_MESSAGE_S * max(agents - 2**known, 0)
 
 
 def _size_class(flows: int) -> int:

@@ -123,3 +123,15 @@ def test_agents_follow_their_timetables_while_the_coordinator_is_dead():
     first_s, second_s = story.finish().completion_s
     assert first_s == pytest.approx(0.5, abs=0.02)
     assert 1.6 < second_s < 2
+
+
+def test_a_short_flow_gets_through_after_the_network_has_slowed():
+    """Wide rounds were quick. Now only one sender is told, and a lead learned from those misses each slot."""
+
+    def control(port, message):
+        return [0.03] if story.fabric.now_s > 1 and isinstance(message, Timetable) else None
+
+    wide = [(0, port, port, 8) for port in range(4)]
+    workload = coflows(4, *wide, (1, 0, 0, 0.1), (2, 0, 0, 0.1), release_s=[0, 2, 2])
+    story = Story(workload, Scripted(control))
+    assert story.finish().completion_s.max() < 5
