@@ -29,7 +29,7 @@ Only = Annotated[
 ]
 Agents = Annotated[
     str | None,
-    typer.Option("--agents", metavar="N,N,...", help="The numbers of agents to try.  [default: 8,16,32,64]"),
+    typer.Option("--agents", metavar="N,N,...", help="The numbers of agents to try.  [default: 8,16,32]"),
 ]
 Quick = Annotated[bool, typer.Option("--quick", help="Tiny workloads and two values of each setting.")]
 Speed = Annotated[

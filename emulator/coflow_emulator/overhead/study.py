@@ -25,7 +25,7 @@ _BASE_DELAY_S = 0.001
 class Grid:
     """The values that each sweep takes. The other sweeps run with `base_agents`."""
 
-    agents: tuple[int, ...] = (8, 16, 32, 64)
+    agents: tuple[int, ...] = (8, 16, 32)
     base_agents: int = 16
     coflows: int = 40
     probes_of_a_size: int = 20
