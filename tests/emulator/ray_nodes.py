@@ -20,6 +20,7 @@ def main(command):
     assert "lo" in interfaces, interfaces
     assert not routes, routes
 
+    sys.stdout = sys.stderr  # Ray prints its news there, and standard output is the command's
     import ray
     from ray.cluster_utils import Cluster
 
