@@ -153,6 +153,8 @@ class Coordinator:
                 if message.port != port:
                     raise PeerError(f"the stream of port {port} cannot speak for port {message.port}")
                 self.attach(message, wall_s)
+                # If an earlier Welcome gets there after all, the agent ignores this one and its addresses.
+                self.roster.doubt_peers(port)
 
     def submit(self, entries: Sequence[Entry], wall_s: float) -> list[CoflowStatus]:
         """Add all the coflows or none, and describe each. One that is already known is left as it is."""

@@ -66,6 +66,10 @@ class Roster:
         self._ports[port].unreceipted.clear()
         self._ports[port].overdue.clear()
 
+    def doubt_peers(self, port: int) -> None:
+        """The port's next timetable is to carry every address."""
+        self._moves_seen[port] = 0
+
     def all_peers_for(self, port: int) -> Peers:
         self._moves_seen[port] = 0
         return self._new_peers_for(port)

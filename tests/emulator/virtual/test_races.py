@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from coflow_proto.messages import KEY_SHIFT, CoflowState, Report, Timetable
+from coflow_proto.messages import KEY_SHIFT, CoflowState, Hello, Report, Timetable
 from tests.coordinator.fabric import coflows
 from tests.emulator.virtual.story import DELAY_S, Scripted, Story
 
@@ -135,3 +135,17 @@ def test_a_short_flow_gets_through_after_the_network_has_slowed():
     workload = coflows(4, *wide, (1, 0, 0, 0.1), (2, 0, 0, 0.1), release_s=[0, 2, 2])
     story = Story(workload, Scripted(control))
     assert story.finish().completion_s.max() < 5
+
+
+def test_an_address_in_a_second_welcome_is_not_lost():
+    """Port 0 says Hello twice to a new coordinator. Port 1, which has moved, attaches between the two."""
+
+    def control(port, message):
+        if story.fabric.now_s > 0 and isinstance(message, Hello):
+            return [DELAY_S, 0.5] if port == 0 else [0.1]
+        return None
+
+    story = Story(coflows(2, (0, 0, 1, 8), release_s=[3]), Scripted(control))
+    story.fabric.at(1, partial(story.fabric.kill_coordinator, 0.1))
+    story.fabric.at(1, partial(story.fabric.kill_agent, 1, 0.1))
+    assert story.finish().completion_s == pytest.approx([3 + 8 / 128], abs=0.02)
