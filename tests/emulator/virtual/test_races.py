@@ -142,10 +142,11 @@ def test_an_address_in_a_second_welcome_is_not_lost():
 
     def control(port, message):
         if story.fabric.now_s > 0 and isinstance(message, Hello):
-            return [DELAY_S, 0.5] if port == 0 else [0.1]
+            wait_s = 1.5 - story.fabric.now_s
+            return [DELAY_S, wait_s + DELAY_S] if port == 0 else [wait_s]
         return None
 
-    story = Story(coflows(2, (0, 0, 1, 8), release_s=[3]), Scripted(control))
-    story.fabric.at(1, partial(story.fabric.kill_coordinator, 0.1))
-    story.fabric.at(1, partial(story.fabric.kill_agent, 1, 0.1))
-    assert story.finish().completion_s == pytest.approx([3 + 8 / 128], abs=0.02)
+    story = Story(coflows(2, (0, 0, 1, 256)), Scripted(control))
+    story.fabric.at(0.5, partial(story.fabric.kill_coordinator, 0.1))
+    story.fabric.at(0.5, partial(story.fabric.kill_agent, 1, 0.1))
+    assert story.finish().completion_s == pytest.approx([1.5 + 2], abs=0.1)
