@@ -17,6 +17,8 @@ from coflow_coordinator.settings import Settings
 from coflow_coordinator.slots import Slots
 
 _ROUTINE_MARGIN_WALL_S = 0.05
+_LEAD_MARGIN = 1.05
+_MOST_DOUBLINGS = 3
 _REPORT_WALL_S = 0.05  # the sender's tick, then the receiver's
 _HURRIED_HORIZON = 0.4  # of the usual one: a shorter plan is ready sooner
 
@@ -43,6 +45,8 @@ class Planner:
             and not self._reactive
         )
         self._bypassing: dict[int, float] = {}  # by key, when each should have been reported complete
+        self._repairing: set[int] = set()
+        self._repairs: dict[int, int] = {}  # by key, how many plans have had to make good a loss
         self._announce_from_key = 0
         self._routine_at_s = self._good_until_s = self._last_release_s = -math.inf
         self._began_s: float | None = None
@@ -84,6 +88,8 @@ class Planner:
             self._busy_senders = 0
         self._bypassing.pop(key, None)
         self.completion_s.pop(key, None)
+        self._repairs.pop(key, None)
+        self._repairing.discard(key)
 
     def note_completions(self, flows: int) -> None:
         """Each completed flow frees two links, which under reactive control idle until the next plan."""
@@ -104,6 +110,7 @@ class Planner:
                 self._routine_at_s = min(self._routine_at_s, completion_s - 1.2 * self._routine_lead_s())
                 if completion_s < now_s + self._lead_s(self._settings.ports):
                     self._hurry(len(self._flows.entries[key].senders))
+                    self._repairing.add(key)
 
     def next_job(self, now_s: float) -> PlanJob | None:
         if now_s < self.due_s or (flows := self._flows.snapshot()) is None:
@@ -121,7 +128,7 @@ class Planner:
             if self._job_agents or self._reactive
             else routine_s
         )
-        from_s = now_s + lead_s * 2**self._overruns
+        from_s = now_s + lead_s * 2 ** (self._overruns + self._count_repairs())
         horizon_wall_s = settings.horizon_wall_s * (_HURRIED_HORIZON if self._job_agents else 1)
         horizon_s = max(horizon_wall_s, 3 * self.lead.worst_delivery_s) * settings.speed
         resync = roster.resync & ~roster.down
@@ -179,6 +186,13 @@ class Planner:
         if patch.displaced and arrivals_end_s > now_s + 2 * self._routine_lead_s():
             self._routine_at_s = now_s
 
+    def _count_repairs(self) -> int:
+        """How often to double the lead. A short slot that was missed twice would likely be missed again."""
+        repeats = max((self._repairs.get(key, 0) for key in self._repairing), default=0)
+        self._repairs.update({key: self._repairs.get(key, 0) + 1 for key in self._repairing})
+        self._repairing.clear()
+        return 0 if self._reactive else min(repeats, _MOST_DOUBLINGS)
+
     def _hurry(self, agents: int) -> None:
         self._hurried_agents += agents
         self._only_arrivals = False
@@ -201,8 +215,11 @@ class Planner:
 
     def _lead_s(self, agents: int, kind: str = "hurried") -> float:
         wide = kind != "patch" and not self._reactive and self._busy_senders > WIDE_ROUND
+        if kind != "patch":
+            # A whole plan may change any sender at once, and waiting for a few more costs little.
+            agents = max(agents, min(self._busy_senders + agents, self._settings.ports, WIDE_ROUND // 2))
         wall_s = self.lead.planning_s(self._flows.flows, kind=kind) + self.lead.delivery_s(agents, wide=wide)
-        return wall_s * self._settings.speed
+        return _LEAD_MARGIN * wall_s * self._settings.speed
 
     def _routine_lead_s(self) -> float:
         """Nobody waits for a routine plan, so it can afford a wide margin."""
