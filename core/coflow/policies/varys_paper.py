@@ -32,4 +32,6 @@ class VarysPaper(Policy):
 
 def _madd_then_each_sender(state: State, order: Ints) -> None:
     rate_kernel.finish_together(state, order)
+    # Spare capacity is of most use to the coflows that were skipped: the others' ends are already set.
+    order = order[np.argsort(state.moving[order], kind="stable")]
     rate_kernel.fill_each_sender(state, order, state.first_flow[order].astype(np.int64))

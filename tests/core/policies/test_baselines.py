@@ -124,7 +124,8 @@ def test_varys_paper_sets_the_rates_of_section_iii():
             if (free[load > 0] > 1e-9).all():
                 lasts_s = (load[load > 0] / free[load > 0]).max()
                 rate[flows], free = size[flows] / lasts_s, free - load / lasts_s
-        for f in sorted(np.concatenate(coflows), key=workload.src.__getitem__):
+        skipped_first = sorted(coflows, key=lambda flows: rate[flows].any())
+        for f in sorted(np.concatenate(skipped_first), key=workload.src.__getitem__):
             gain = free[ends[f]].min()
             rate[f] += gain
             free[ends[f]] -= gain
