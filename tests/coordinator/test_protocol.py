@@ -45,7 +45,9 @@ def test_agents_measure_nearly_what_the_simulator_predicts(seed, policy):
     fabric = Fabric(workload, policy).run()
     assert_sound(fabric)
     ideal_s = simulate(workload, make_policy(policy)).completion_s
-    assert fabric.completion_s.sum() == pytest.approx(ideal_s.sum(), rel=0.02)
+    # A few milliseconds can tip an online policy's near tie between two of these eight coflows.
+    within = 0.02 if fabric.policy.offline else 0.04
+    assert fabric.completion_s @ workload.weight == pytest.approx(ideal_s @ workload.weight, rel=within)
     assert fabric.coordinator.flows.flows == 0
     assert fabric.coordinator.flows.delivered_mb == pytest.approx(workload.size_mb.sum())
 
