@@ -16,6 +16,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from coflow.errors import InputError
 from coflow_agents.agent import Agent
 from coflow_agents.backplane import Backplane, warm_up
+from coflow_agents.tally import Tally, total_mb
 from coflow_proto import agent_wire
 from coflow_proto.identity import Identity, port_name
 from coflow_proto.messages import FromAgent, PeerError, Records
@@ -83,6 +84,7 @@ class Rack(rpc.LinkServiceServicer):
         warm_up()
         self.backplane = Backplane(ports, record=record)
         self.agents = {port: Agent(port, self.data_address, self.backplane) for port in ports}
+        self.tally = Tally()
         self._due = asyncio.Event()
         self._alarm: asyncio.TimerHandle | None = None
         self._outboxes: dict[int, asyncio.Queue[FromAgent]] = {}
@@ -137,8 +139,11 @@ class Rack(rpc.LinkServiceServicer):
     def _tick(self, tasks: asyncio.TaskGroup) -> None:
         if self._alarm is not None:
             self._alarm.cancel()
+            self.tally.ticks += 1
+            self.tally.tick_lateness_wall_s += max(asyncio.get_running_loop().time() - self._alarm.when(), 0)
         local_s, self._alarm = time.monotonic(), None
         if len(sent := self.backplane.transmit(local_s)):
+            self.tally.sent_mb += total_mb(sent)
             self._pass_on(self.backplane.deliver(sent), tasks)
         self.backplane.meter(local_s)
         for port, agent in self.agents.items():
@@ -154,24 +159,29 @@ class Rack(rpc.LinkServiceServicer):
         addresses = map(self.backplane.addresses.get, ports.tolist())
         wire = np.array([wires.setdefault(address, len(wires)) for address in addresses])[port_of_burst]
         for address, number in wires.items():
-            if address is None:
-                continue
             theirs = bursts.compress(wire == number)
+            if address is None:
+                self.tally.dropped_mb += total_mb(theirs)
+                continue
             if address not in self._wires:
                 self._wires[address] = asyncio.Queue(MAX_QUEUED)
                 # At random, so that one port which gave a false address cannot block those who own it.
                 tasks.create_task(self._feed_wire(address, int(random.choice(theirs["dst"]))))
-            with contextlib.suppress(asyncio.QueueFull):
+            try:
                 self._wires[address].put_nowait(theirs)
+            except asyncio.QueueFull:
+                self.tally.dropped_mb += total_mb(theirs)
 
     async def _feed_wire(self, address: str, port: int) -> None:
         """Under TLS, whoever answers must prove that it holds `port`."""
-        batches = self._wires[address]
+        batches, in_hand = self._wires[address], None
         try:
             async with self._dialer.channel(address, port_name(port)) as channel:
                 call = rpc.LinkServiceStub(channel).Carry()
                 while True:
-                    await call.write(agent_wire.encode_bursts(await batches.get()))
+                    in_hand = await batches.get()
+                    await call.write(agent_wire.encode_bursts(in_hand))
+                    in_hand = None
         except (grpc.aio.AioRpcError, asyncio.InvalidStateError):
             _log.info("lost the data connection to %s", address)
             await asyncio.sleep(_FIRST_RETRY_S)
@@ -180,6 +190,8 @@ class Rack(rpc.LinkServiceServicer):
             await asyncio.sleep(_LAST_RETRY_S)
         finally:
             del self._wires[address]
+            lost = [batches.get_nowait() for _ in range(batches.qsize())]
+            self.tally.dropped_mb += sum(total_mb(batch) for batch in (in_hand, *lost) if batch is not None)
 
     async def _stay_attached(self, agent: Agent) -> None:
         retry_s = _FIRST_RETRY_S
@@ -230,9 +242,13 @@ class Rack(rpc.LinkServiceServicer):
                 agent.handle(agent_wire.decode_response(response), time.monotonic())
                 if response.HasField("welcome"):
                     _log.info("port %d has joined the fabric", agent.port)
+                    self.tally.joined.add(agent.port)
+                self.tally.timetables += response.HasField("timetable")
                 self._set_alarm()
         finally:
             del self._outboxes[agent.port]
+            self.tally.disconnections += agent.port in self.tally.joined
+            self.tally.joined.discard(agent.port)
             agent.disconnect()
             speaker.cancel()
             call.cancel()

@@ -68,7 +68,7 @@ def coordinator(
             "--http-port",
             metavar="P",
             callback=network.tcp_port,
-            help="The TCP port for metrics; 0 takes any free one.",
+            help="The TCP port for the dashboard and metrics; 0 takes any free one.",
         ),
     ] = network.DEFAULT_PORT + 1,
     tls: network.Tls = None,
@@ -118,7 +118,8 @@ def coordinator(
         server = Server(
             settings, host=listen, port=port, http_port=http_port, security=security, journal=journal
         )
-        typer.echo(f"Coordinator: {server.address}\nMetrics: {server.http_url}/metrics", err=True)
+        url = server.http_url
+        typer.echo(f"Coordinator: {server.address}\nDashboard: {url}/\nMetrics: {url}/metrics", err=True)
         return server.run()
 
     _serve(start)
@@ -143,6 +144,15 @@ def agent(
         str | None,
         typer.Option(
             "--advertise", metavar="HOST[:PORT]", help="What other agents dial.  [default: where it listens]"
+        ),
+    ] = None,
+    http_port: Annotated[
+        int | None,
+        typer.Option(
+            "--http-port",
+            metavar="P",
+            callback=network.tcp_port,
+            help="Serve Prometheus metrics on this TCP port; 0 takes any free one.",
         ),
     ] = None,
     tls: network.Tls = None,
@@ -171,7 +181,13 @@ def agent(
             typer.echo(
                 "Warning: agents on other machines cannot send to this one without --listen.", err=True
             )
-        return rack.run()
+        if http_port is None:
+            return rack.run()
+        from coflow_agents.metrics import MetricsServer
+
+        metrics = MetricsServer(rack, listen, http_port, security)
+        typer.echo(f"Metrics: {metrics.url}", err=True)
+        return metrics.run()
 
     _serve(start)
 

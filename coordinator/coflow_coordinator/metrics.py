@@ -12,8 +12,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from coflow_coordinator.coordinator import Coordinator, Effects
+from coflow_coordinator.metrics_survey import survey, warm_up
 from coflow_coordinator.plan import Plan
 from coflow_coordinator.traffic import Traffic
+from coflow_proto.messages import CoflowState
 
 _BYTES_PER_MB = 2**20
 
@@ -27,6 +29,9 @@ class Metrics(Collector):
 
     def __init__(self, coordinator: Coordinator, traffic: Traffic, clock: Callable[[], float]) -> None:
         self._coordinator, self._traffic, self._clock = coordinator, traffic, clock
+        # A counter that came back a little lower would read as a reset, and all of it as new.
+        self._inherited_mb = coordinator.flows.delivered_mb
+        warm_up(coordinator.settings.policy)
         self.registry = registry = CollectorRegistry()
         self._cct = Histogram(
             "coflow_cct_workload_seconds",
@@ -39,6 +44,7 @@ class Metrics(Collector):
             "Sum of weight times completion time over completed coflows.",
             registry=registry,
         )
+        self._cancelled = Counter("coflow_cancelled_coflows", "Coflows cancelled.", registry=registry)
         self._solve, self._planning, self._lateness = (
             Histogram(name, text, buckets=_buckets(-4, 2), registry=registry)
             for name, text in (
@@ -60,22 +66,40 @@ class Metrics(Collector):
             if status.completion_s is not None:
                 self._cct.observe(status.completion_s - status.release_s)
                 self._weighted.inc(status.weight * status.completion_s)
+            elif status.state is CoflowState.CANCELLED:
+                self._cancelled.inc()
         for late_s in effects.lateness_wall_s:
             self._lateness.observe(late_s)
 
     def collect(self) -> Iterator[Metric]:
         coordinator = self._coordinator
-        flows, now_s = coordinator.flows, coordinator.now_s(self._clock()) or 0.0
-        yield GaugeMetricFamily("coflow_active_coflows", "Submitted and unfinished.", len(flows.entries))
-        yield GaugeMetricFamily(
-            "coflow_unfairness_workload_seconds",
-            "Standard deviation of the active coflows' progress.",
-            flows.unfairness_s(now_s),
-        )
-        yield GaugeMetricFamily("coflow_agents_down", "Ports with no agent.", coordinator.roster.down.sum())
-        yield CounterMetricFamily(
-            "coflow_delivered_bytes", "What receivers have reported.", flows.delivered_mb * _BYTES_PER_MB
-        )
+        flows, down, costs = coordinator.flows, coordinator.roster.down, coordinator.costs
+        now = survey(flows, down, coordinator.now_s(self._clock()) or 0.0)
+        for name, text, gauge in (
+            ("active_coflows", "Submitted and unfinished.", len(flows.entries)),
+            ("blocked_coflows", "Active coflows that need a port with no agent.", now.blocked),
+            (
+                "longest_wait_workload_seconds",
+                "The longest that a released, unblocked coflow has now gone without delivering.",
+                now.longest_wait_s,
+            ),
+            (
+                "unfairness_workload_seconds",
+                "Standard deviation of the active coflows' progress.",
+                now.unfairness_s,
+            ),
+            ("ports", "The number of servers.", len(down)),
+            ("agents_down", "Ports with no agent.", down.sum()),
+            ("speed_ratio", "Workload seconds per wall second.", coordinator.settings.speed),
+        ):
+            yield GaugeMetricFamily(f"coflow_{name}", text, gauge)
+        delivered_mb = flows.delivered_mb - self._inherited_mb
+        for name, text, total in (
+            ("delivered_bytes", "What receivers have reported.", delivered_mb * _BYTES_PER_MB),
+            ("plans", "Plans made.", costs.get("plans", 0)),
+            ("overrun_plans", "Plans that took too long and were made again.", costs.get("plans_overrun", 0)),
+        ):
+            yield CounterMetricFamily(f"coflow_{name}", text, total)
         labels = "kind", "direction"
         messages = CounterMetricFamily("coflow_control_messages", "Control messages.", labels=labels)
         sizes = CounterMetricFamily("coflow_control_bytes", "Control messages' encoded size.", labels=labels)
