@@ -1,0 +1,83 @@
+# promtool test rules alerts.test.yml
+rule_files: [alerts.yml]
+evaluation_interval: 15s
+
+tests:
+  - name: a coordinator that stays away fires, and a restart or another job does not
+    interval: 15s
+    input_series:
+      - {series: 'up{job="coflow-coordinator", instance="gone"}', values: 1 0x20}
+      - {series: 'up{job="coflow-coordinator", instance="restarted"}', values: 1 1 1 1 0 0 0 1x20}
+      - {series: 'up{job="other", instance="other"}', values: 0x20}
+    alert_rule_test:
+      - {alertname: CoflowCoordinatorDown, eval_time: 1m}
+      - alertname: CoflowCoordinatorDown
+        eval_time: 90s
+        exp_alerts:
+          - exp_labels: {severity: critical, job: coflow-coordinator, instance: gone}
+            exp_annotations: {summary: The coordinator at gone cannot be scraped.}
+
+  - name: missing agents fire after a minute, until they are back
+    interval: 15s
+    input_series:
+      - {series: coflow_agents_down, values: 0 2x7 0x10}
+    alert_rule_test:
+      - {alertname: CoflowAgentDown, eval_time: 1m}
+      - alertname: CoflowAgentDown
+        eval_time: 90s
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "Ports with no agent: 2. `coflow status` names them."}
+      - {alertname: CoflowAgentDown, eval_time: 3m}
+
+  - name: a long wait fires, and the gap between reports of a fast run does not
+    interval: 15s
+    input_series:
+      - {series: 'coflow_longest_wait_workload_seconds{instance="starved"}', values: 0+15x40}
+      - {series: 'coflow_speed_ratio{instance="starved"}', values: 1x40}
+      - {series: 'coflow_longest_wait_workload_seconds{instance="fast"}', values: 900x40}
+      - {series: 'coflow_speed_ratio{instance="fast"}', values: 1000x40}
+    alert_rule_test:
+      - {alertname: CoflowStarving, eval_time: 6m}
+      - alertname: CoflowStarving
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: starved}
+            exp_annotations: {summary: A coflow has delivered nothing for 420 workload seconds.}
+
+  - name: a planner that mostly overruns fires, and a busy or nearly idle one does not
+    interval: 15s
+    input_series:
+      - {series: 'coflow_plans_total{instance="behind"}', values: 0+20x40}
+      - {series: 'coflow_overrun_plans_total{instance="behind"}', values: 0+15x40}
+      - {series: 'coflow_plans_total{instance="busy"}', values: 0+100x40}
+      - {series: 'coflow_overrun_plans_total{instance="busy"}', values: 0+20x40}
+      - {series: 'coflow_plans_total{instance="quiet"}', values: 0+1x40}
+      - {series: 'coflow_overrun_plans_total{instance="quiet"}', values: 0+1x40}
+      - {series: 'coflow_plans_total{instance="idle"}', values: 7x40}
+      - {series: 'coflow_overrun_plans_total{instance="idle"}', values: 7x40}
+    alert_rule_test:
+      - {alertname: CoflowPlannerBehind, eval_time: 2m}
+      - alertname: CoflowPlannerBehind
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: behind}
+            exp_annotations: {summary: 75% of plans take too long and are made again.}
+
+  - name: many late timetables fire, and a few do not
+    interval: 15s
+    input_series:
+      - {series: 'coflow_timetable_lateness_seconds_bucket{instance="late", le="0.1"}', values: 0+80x40}
+      - {series: 'coflow_timetable_lateness_seconds_bucket{instance="late", le="0.25"}', values: 0+100x40}
+      - {series: 'coflow_timetable_lateness_seconds_bucket{instance="late", le="+Inf"}', values: 0+100x40}
+      - {series: 'coflow_timetable_lateness_seconds_bucket{instance="well", le="0.1"}', values: 0+95x40}
+      - {series: 'coflow_timetable_lateness_seconds_bucket{instance="well", le="0.25"}', values: 0+100x40}
+      - {series: 'coflow_timetable_lateness_seconds_bucket{instance="well", le="+Inf"}', values: 0+100x40}
+    alert_rule_test:
+      - {alertname: CoflowTimetablesLate, eval_time: 2m}
+      - alertname: CoflowTimetablesLate
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: late}
+            exp_annotations:
+              summary: More than a tenth of timetables arrive over 100 ms late, so links stand idle.
