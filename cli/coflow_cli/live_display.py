@@ -44,6 +44,7 @@ class LiveDisplay(Observer):
             redirect_stdout=False,
             disable=not sys.stderr.isatty(),
         )
+        self._url = ""
         self._task = self._bar.add_task("Starting the testbed", total=None)
 
     def __enter__(self) -> Self:
@@ -52,6 +53,9 @@ class LiveDisplay(Observer):
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         if not self._bar.disable:
             self._bar.stop()
 
@@ -59,7 +63,8 @@ class LiveDisplay(Observer):
         if self._options.runtime == "virtual":
             return
         wall_s = self._least_s / self._speed
-        self._console.print(f"Metrics: {endpoints.http_url.rstrip('/')}/metrics")
+        self._url = endpoints.http_url.rstrip("/")
+        self._console.print(f"Dashboard: {self._url}/\nMetrics: {self._url}/metrics")
         self._console.print(f"At speed {self._speed:g}, this takes at least {wall_s:,.1f} s.")
 
     def progress(self, progress: Progress) -> None:
@@ -78,6 +83,9 @@ class LiveDisplay(Observer):
             f"Warning: the run is falling behind --speed {self._speed:g}: {sign}. "
             "If that costs it much, it will name a better speed when it ends."
         )
+
+    def holding(self) -> None:
+        self._console.print(f"The dashboard stays at {self._url}/ until Ctrl-C.")
 
     def comparing(self) -> None:
         self._bar.update(self._task, completed=self._total_mb, description="Comparing with the simulator")

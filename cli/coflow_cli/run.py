@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -85,9 +86,10 @@ HttpPort = Annotated[
         "--http-port",
         metavar="P",
         callback=options.within(0, 65535),
-        help="Serve Prometheus metrics on this TCP port; 0 takes any free one.",
+        help="Serve the dashboard and metrics on this TCP port; 0 takes any free one.",
     ),
 ]
+Hold = Annotated[bool, typer.Option("--hold", help="Keep the dashboard up after the run, until Ctrl-C.")]
 Listen = Annotated[
     str, typer.Option("--listen", metavar="HOST", help="The address that the coordinator listens on.")
 ]
@@ -122,6 +124,7 @@ def run(
     weights: options.Weights = None,
     seed: options.Seed = 0,
     http_port: HttpPort = 0,
+    hold: Hold = False,
     ray_address: RayAddress = None,
     listen: Listen = "127.0.0.1",
     tls: network.Tls = None,
@@ -151,6 +154,8 @@ def run(
         seed=seed,
         faults=tuple(fault or ()),
     )
+    if hold and runtime == "virtual":
+        raise InputError("--hold needs --runtime ray or local: the virtual runtime has no dashboard")
     check_periods(setup.speed, resolve_every, tau, delta)
     trace = options.load(
         path,
@@ -167,7 +172,7 @@ def run(
     from coflow.simulation import simulate
     from coflow_cli.live_display import LiveDisplay
     from coflow_emulator.pace import judge, machine_is_to_blame
-    from coflow_emulator.replay import prepare
+    from coflow_emulator.replay import prepare, replay
     from coflow_emulator.runtimes import carry_out
 
     scheduler = make_policy(
@@ -180,26 +185,38 @@ def run(
     with stop_at_once():
         scheduler = prepare(trace.workload, scheduler, setup)
 
-    with StopRequest() as stop:
+    def conclude(outcome: Outcome) -> None:
         pace, blame = None, machine_is_to_blame(setup)
-        with LiveDisplay(trace.workload, setup) as display:
-            outcome = carry_out(trace.workload, scheduler, setup, observer=display, should_stop=stop.made)
-            if outcome.failure is None and not stop.made():
-                display.comparing()
-                with stop.abandoning():
-                    pace = judge(outcome, simulate(trace.workload, scheduler), blame_machine=blame)
+        if outcome.failure is None and not stop.made():
+            display.comparing()
+            with stop.abandoning():
+                pace = judge(outcome, simulate(trace.workload, scheduler), blame_machine=blame)
+        display.close()
         _deliver(report, outcome, pace, judged=blame)
-    if pace is not None and pace.suggested_speed is not None:
-        typer.echo(
-            f"Warning: this machine did not keep up with --speed {setup.speed:g}: control added "
-            f"{1000 * pace.excess * pace.simulated_mean_cct_s / setup.speed:,.0f} ms of wall time to the "
-            f"mean CCT (live {_excess(pace)}). Try --speed {pace.suggested_speed:g}.",
-            err=True,
-        )
-    if outcome.failure is not None:
-        raise CoflowError(f"the run was cut short: {outcome.failure}")
-    if stop.signal is not None:
-        raise typer.Exit(128 + stop.signal)
+        if pace is not None and pace.suggested_speed is not None:
+            typer.echo(
+                f"Warning: this machine did not keep up with --speed {setup.speed:g}: control added "
+                f"{1000 * pace.excess * pace.simulated_mean_cct_s / setup.speed:,.0f} ms of wall time to the "
+                f"mean CCT (live {_excess(pace)}). Try --speed {pace.suggested_speed:g}.",
+                err=True,
+            )
+        if outcome.failure is not None:
+            raise CoflowError(f"the run was cut short: {outcome.failure}")
+        if stop.signal is not None:
+            raise typer.Exit(128 + stop.signal)
+
+    def conclude_and_hold(outcome: Outcome) -> bool:
+        conclude(outcome)
+        sys.stdout.flush()
+        display.holding()
+        return True
+
+    with StopRequest() as stop, LiveDisplay(trace.workload, setup) as display:
+        given = trace.workload, scheduler, setup
+        if hold:
+            replay(*given, observer=display, should_stop=stop.made, hold=conclude_and_hold)
+        else:
+            conclude(carry_out(*given, observer=display, should_stop=stop.made))
 
 
 def check_periods(speed: float, resolve_every: float | None, tau: float, delta: float) -> None:

@@ -1,7 +1,8 @@
-"""A coordinator with its listeners: gRPC for agents and clients, HTTP for Prometheus."""
+"""A coordinator with its listeners: gRPC for agents and clients, HTTP for people and Prometheus."""
 
 from __future__ import annotations
 
+import asyncio
 import socket
 import sys
 from pathlib import Path
@@ -12,10 +13,13 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, disable_created_metrics,
 
 from coflow_coordinator.agent_service import AgentService
 from coflow_coordinator.client_service import ClientService
+from coflow_coordinator.dashboard.feed import Feed
+from coflow_coordinator.dashboard.routes import add_dashboard, loopback_names_only
 from coflow_coordinator.hub import Hub
 from coflow_coordinator.settings import Settings
 from coflow_coordinator.warm_up import warm_up
 from coflow_proto.identity import CLIENT, COORDINATOR, Identity
+from coflow_proto.security import is_loopback
 from coflow_proto.transport import (
     LOOPBACK,
     Security,
@@ -71,6 +75,12 @@ class Server:
         except BaseException:
             self._http.close()
             raise
+        self._feed = Feed(self.hub)
+        self._site = web.Application(middlewares=[_clients_only] if self._tls else [])
+        if is_loopback(host):
+            self._site.middlewares.append(loopback_names_only)
+        self._site.router.add_get("/metrics", self._metrics)
+        add_dashboard(self._site, self._feed)
         self.address = join_address(host, port)
         self.http_url = (
             f"{'https' if self._tls else 'http'}://{join_address(host, self._http.getsockname()[1])}"
@@ -84,9 +94,8 @@ class Server:
         """Serve until cancelled."""
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
         disable_created_metrics()  # type: ignore[no-untyped-call]
-        site = web.Application(middlewares=[_clients_only] if self._tls else [])
-        site.router.add_get("/metrics", self._metrics)
-        runner = web.AppRunner(site, access_log=None, shutdown_timeout=0.1)
+        runner = web.AppRunner(self._site, access_log=None, shutdown_timeout=0.1)
+        feeding = asyncio.create_task(self._feed.run())
         try:
             await runner.setup()
             await web.SockSite(runner, self._http, ssl_context=self._tls).start()
@@ -94,6 +103,7 @@ class Server:
             await self._grpc.start()
             await self.hub.run()
         finally:
+            feeding.cancel()
             await self._grpc.stop(None)
             await runner.cleanup()
             self.hub.close()

@@ -57,12 +57,14 @@ def replay(
     *,
     observer: Observer | None = None,
     should_stop: Callable[[], bool] = lambda: False,
+    hold: Callable[[Outcome], bool] = lambda _: False,
 ) -> Outcome:
     """Run the workload under a policy that `prepare` returned. No process outlives the call.
 
     Raises CoflowError if the testbed cannot start. After that, a failure gives a partial outcome.
+    `hold` is given the outcome while the testbed is still up. If it says so, that stays until `should_stop`.
     """
-    return asyncio.run(_Replay(workload, policy, options, observer or Observer()).run(should_stop))
+    return asyncio.run(_Replay(workload, policy, options, observer or Observer()).run(should_stop, hold))
 
 
 class _Replay:
@@ -93,7 +95,7 @@ class _Replay:
         self._clock_runs = asyncio.Event()
         self._submit_lag_wall_s: list[float] = []
 
-    async def run(self, should_stop: Callable[[], bool]) -> Outcome:
+    async def run(self, should_stop: Callable[[], bool], hold: Callable[[Outcome], bool]) -> Outcome:
         failure = None
         async with AsyncExitStack() as cleanup:
             try:
@@ -112,6 +114,13 @@ class _Replay:
             if self._injector is not None:
                 self._measurements.add(self._injector.take_measured())
                 self._status = self._status and self._injector.whole_run(self._status)
+            outcome = self._outcome(failure, wall_s)
+            if hold(outcome):
+                with suppress(_Over):
+                    await self._stop_when(should_stop)
+        return outcome
+
+    def _outcome(self, failure: CoflowError | None, wall_s: float) -> Outcome:
         return Outcome(
             result=replace(self._measurements.result(self._settings.policy.name), details=self._details()),
             failure=None if failure is None else str(failure),

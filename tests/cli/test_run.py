@@ -203,7 +203,7 @@ def test_without_a_trace_it_runs_the_demo_and_prints_a_summary(coflow_run):
     assert status == 0
     assert out.startswith("lp-ov-ls: 60 coflows")
     assert re.search(r"Audit +passed", out)
-    assert re.match(r"Metrics: http://127.0.0.1:\d+/metrics\n", err)
+    assert re.match(r"Dashboard: (http://127.0.0.1:\d+)/\nMetrics: \1/metrics\n", err)
     assert "\x1b" not in out + err
 
 

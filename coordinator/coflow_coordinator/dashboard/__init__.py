@@ -1,0 +1,1 @@
+"""The live, read-only page on the coordinator's HTTP port."""
