@@ -12,9 +12,16 @@ from prometheus_client.registry import Collector
 
 from coflow_agents.rack import Rack
 from coflow_proto.identity import CLIENT, Identity
-from coflow_proto.transport import Security, cannot_listen, join_address
+from coflow_proto.transport import Security, cannot_listen, is_loopback, join_address
 
 _BYTES_PER_MB = 2**20
+
+
+def _host_asked_for(request: web.Request) -> str:
+    try:
+        return request.url.host or ""
+    except ValueError:
+        return ""
 
 
 class MetricsServer(Collector):
@@ -29,6 +36,7 @@ class MetricsServer(Collector):
             self._socket = socket.create_server((host, port), family=family)
         except OSError:
             raise cannot_listen(host, port) from None
+        self._local = is_loopback(host)
         address = join_address(host, self._socket.getsockname()[1])
         self.url = f"{'https' if self._tls else 'http'}://{address}/metrics"
         self._registry = CollectorRegistry()
@@ -70,6 +78,9 @@ class MetricsServer(Collector):
         )
 
     async def _scrape(self, request: web.Request) -> web.Response:
+        # A web page could otherwise read a loopback port, through a name of its own that resolves to it.
+        if self._local and not is_loopback(_host_asked_for(request)):
+            raise web.HTTPForbidden(text="this port answers only to localhost and loopback addresses\n")
         if self._tls:
             # The handshake admits any certificate of the fabric, an agent's too.
             names = (request.get_extra_info("peercert") or {}).get("subjectAltName", ())

@@ -67,6 +67,7 @@ def test_what_is_exported_passes_promtool_and_is_what_the_docs_list_and_the_aler
         async with running(server, agents) as (coordinator, _):
             await asyncio.to_thread(send, server, [(0, 1, 16), (2, 1, 8)])
             pages = [(await get(url))[1] for url in (f"{server.http_url}/metrics", agents.url)]
+            assert (await get(agents.url, headers={"Host": "elsewhere.invalid"}))[0] == 403
             during = await until(agents.url, "joined_ports", lambda ports: ports == 3)
             coordinator.cancel()
             return pages, during, await until(agents.url, "joined_ports", lambda ports: ports == 0)
