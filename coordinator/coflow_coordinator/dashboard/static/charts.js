@@ -15,7 +15,7 @@ function chart(id, inks, formatY, { x = {}, y = {}, line = {} } = {}) {
     stroke: () => theme(ink), fill: i ? undefined : () => `${theme(ink)}22`, width: 2, points: { show: false }, ...line,
   }));
   const plot = new uPlot({
-    width: 200, height: 140, padding: [10, 20, 0, 0], legend: { show: false }, cursor: { show: false },
+    width: 200, height: 140, padding: [10, 24, 0, 0], legend: { show: false }, cursor: { show: false },
     scales: { x: { time: false, ...x }, y: { range: (_, __, most) => [0, 1.1 * most || 1], ...y } },
     axes: [
       { ...axis, size: 22, space: 55, values: ticks(inSeconds), ...(x.distr && { splits: decades, filter: (_, all) => all }) },

@@ -66,7 +66,7 @@ export function showCoflows(frame) {
     row.querySelector(".fill").style.width = `${percent}%`;
     write(row.querySelector(".percent"), `${Math.floor(percent)}%`);
     row.classList.toggle("waiting", !sending.has(coflow.key));
-    row.classList.toggle("bad", coflow.blocked);
+    row.lastChild.classList.toggle("bad", coflow.blocked);
     row.setAttribute("aria-selected", coflow === chosen);
     row.tabIndex = coflow === (chosen ?? frame.coflows[0]) ? 0 : -1;
   });

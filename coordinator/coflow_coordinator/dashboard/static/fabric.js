@@ -75,6 +75,7 @@ function drawWires({ width, height, ink, pairs, chosen, load, down }) {
   portAt = (at) => Math.floor(at / step);
   text(ink.soft, "Sending links", 0, 7, "left");
   text(ink.soft, "Receiving links", 0, height - 6, "left");
+  if (!pairs.length) text(ink.soft, "No flow is running", width / 2, middle);
   const every = step >= 20 ? 1 : step >= 10 ? 2 : 5;
   for (let link = 0; link < 2 * ports; link++) {
     const p = link % ports, sends = link < ports, left = x(p) - bar / 2, y = sends ? 18 : height - 18 - tall;
@@ -90,7 +91,7 @@ function drawWires({ width, height, ink, pairs, chosen, load, down }) {
   }
   Object.assign(pen, { lineCap: "round", lineWidth: Math.max(1, Math.min(5, step / 8) * Math.min(1, ports / pairs.length)) });
   for (const pair of pairs) {
-    Object.assign(pen, { strokeStyle: pair.colour, globalAlpha: pair.faint ? 0.22 : 0.9 });
+    Object.assign(pen, { strokeStyle: pair.colour, globalAlpha: pair.faint ? 0.33 : 0.95 });
     pen.beginPath();
     pen.moveTo(x(pair.src), top + 2);
     pen.bezierCurveTo(x(pair.src), middle, x(pair.dst), middle, x(pair.dst), bottom - 2);
