@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,6 +25,7 @@ class Workload:
 
     Coflow k owns the flows `flow_start[k]:flow_start[k + 1]`, at least one. `flow_release_s` is None when
     every flow is released with its coflow; otherwise no flow is released before its coflow.
+    `hosts` has a name for each port, or is None when ports go by their numbers.
     The arrays are shared between workloads and must not be changed.
     """
 
@@ -38,6 +39,7 @@ class Workload:
     dst: Int32s
     size_mb: Floats
     flow_release_s: Floats | None = None
+    hosts: tuple[str, ...] | None = None
 
     @staticmethod
     def build(
@@ -53,11 +55,13 @@ class Workload:
         flow_release_s: ArrayLike | None = None,
         send_mb_per_s: ArrayLike = DEFAULT_LINK_MB_PER_S,
         receive_mb_per_s: ArrayLike = DEFAULT_LINK_MB_PER_S,
+        hosts: Sequence[str] | None = None,
     ) -> Workload:
         """Check and pack a list of flows.
 
         `coflow`, `src`, `dst`, `size_mb` and `flow_release_s` have one entry per flow; `coflow` counts from
         0. `weight` and `release_s` have one per coflow, the rates one per port, or one number for all.
+        `hosts` names every port.
         Flows of one coflow with the same ports and release add up, and otherwise keep their order.
         """
         if not 1 <= ports <= MAX_PORTS:
@@ -66,9 +70,9 @@ class Workload:
         if flows == 0:
             raise InputError("a workload needs at least one flow")
         owner = _indices("coflow", coflow, flows, flows if ids is None else len(ids))
-        names = tuple(map(str, range(owner.max() + 1) if ids is None else ids))
-        if len(set(names)) < len(names):
-            raise InputError(f"coflow id {Counter(names).most_common(1)[0][0]!r} is used twice")
+        names = _distinct("coflow id", range(owner.max() + 1) if ids is None else ids)
+        if hosts is not None and len(hosts) != ports:
+            raise InputError(f"hosts must have one name for each of the {ports:,} ports, not {len(hosts):,}")
         source, target = _indices("src", src, flows, ports), _indices("dst", dst, flows, ports)
         size = _amounts("size_mb", size_mb, flows)
         release = _amounts("release_s", release_s, len(names))
@@ -98,6 +102,7 @@ class Workload:
             dst=target[kept].astype(np.int32),
             size_mb=size,
             flow_release_s=None if flow_release is None else flow_release[kept],
+            hosts=None if hosts is None else _distinct("host", hosts),
         )
 
     @staticmethod
@@ -199,6 +204,13 @@ class Workload:
         """The same coflows with every link at this capacity."""
         rate = _amounts("the link rate", mb_per_s, self.ports, positive=True)
         return replace(self, send_mb_per_s=rate, receive_mb_per_s=rate)
+
+
+def _distinct(what: str, values: Iterable[object]) -> tuple[str, ...]:
+    names = tuple(map(str, values))
+    if len(set(names)) < len(names):
+        raise InputError(f"{what} {Counter(names).most_common(1)[0][0]!r} is used twice")
+    return names
 
 
 def _offsets(counts: Ints) -> Ints:
