@@ -39,15 +39,27 @@ def within(least: float, most: float) -> Callable[[typer.CallbackParam, float | 
 
 
 TracePath = Annotated[
-    Path, typer.Argument(metavar="TRACE", readable=False, help="A Coflow-Benchmark trace or a JSON workload.")
+    Path, typer.Argument(metavar="TRACE", readable=False, help="A trace file, or - for standard input.")
 ]
 OptionalTracePath = Annotated[
     Path | None,
     typer.Argument(
         metavar="TRACE",
         readable=False,
-        help="A Coflow-Benchmark trace or a JSON workload. Without one, a generated demo.",
+        help="A trace file, or - for standard input. Without one, a generated demo.",
     ),
+]
+TraceFormat = Annotated[
+    str | None,
+    typer.Option("--format", metavar="NAME", help="The trace's format.  [default: told by its content]"),
+]
+TimeUnit = Annotated[
+    str | None,
+    typer.Option("--time-unit", metavar="ns|us|ms|s|min|h", help="The unit of the trace's times."),
+]
+SizeUnit = Annotated[
+    str | None,
+    typer.Option("--size-unit", metavar="B|KB|MB|GB|TB", help="The unit of the trace's sizes."),
 ]
 ArrivalScale = Annotated[
     float,
@@ -147,6 +159,18 @@ Audit = Annotated[
 ]
 
 
+def read(
+    path: Path | None, trace_format: str | None, time_unit: str | None, size_unit: str | None
+) -> Trace | None:
+    """The trace at `path` as it stands, if there is one."""
+    from coflow.formats import ReadOptions, read_trace
+
+    given = ReadOptions(format=trace_format, time_unit=time_unit, size_unit=size_unit)
+    if path is None and given != ReadOptions():
+        raise InputError("--format, --time-unit and --size-unit describe a trace file: name one")
+    return None if path is None else read_trace(path, given)
+
+
 def load(
     path: Path | None,
     *,
@@ -155,12 +179,15 @@ def load(
     link_rate: float | None,
     seed: int,
     weights: Weighting | None = None,
+    trace_format: str | None = None,
+    time_unit: str | None = None,
+    size_unit: str | None = None,
 ) -> Trace:
     """The trace at `path`, or the demo for None, with the options applied to its workload."""
-    from coflow.formats import Trace, read_trace
+    from coflow.formats import Trace
     from coflow.generate import demo_workload
 
-    trace = Trace(demo_workload(seed), "demo") if path is None else read_trace(path)
+    trace = read(path, trace_format, time_unit, size_unit) or Trace(demo_workload(seed), "demo")
     workload = adjust(
         trace.workload,
         arrival_scale=arrival_scale,

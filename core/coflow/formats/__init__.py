@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Protocol
 
+from coflow.errors import InputError
 from coflow.formats import benchmark, workload_json
+from coflow.formats.read_options import ReadOptions
 from coflow.formats.source import Source
 from coflow.formats.workload_json import write_workload
 from coflow.workload import Workload
 
-__all__ = ["Trace", "read_trace", "read_workload", "write_workload"]
+__all__ = ["ReadOptions", "Trace", "read_trace", "read_workload", "write_workload"]
 
 
 class Format(Protocol):
@@ -23,9 +25,13 @@ class Format(Protocol):
         """Whether the file's first lines look like this format, even if it has mistakes."""
 
     def read(self, source: Source) -> Workload:
-        """The workload, or an InputError that names the line."""
+        """The workload, or an InputError that names the line.
+
+        Units go through `source.seconds` and `source.megabytes`, and other guesses to `source.assume`.
+        """
 
 
+# The first to recognise a file reads it.
 FORMATS: dict[str, Format] = {
     workload_json.NAME: workload_json,
     "coflow-benchmark": benchmark,
@@ -40,18 +46,33 @@ class Trace:
     format: str
     path: str | None = None
     sha256: str | None = None
+    assumptions: tuple[str, ...] = ()
 
 
-def read_trace(path: str | PathLike[str]) -> Trace:
-    """Read a file in whichever format its content shows."""
-    source = Source.open(path)
+def read_trace(path: str | PathLike[str], options: ReadOptions | None = None) -> Trace:
+    """Read a file, or standard input for "-", in whichever format its content shows."""
+    named = options.format.lower() if options and options.format is not None else None
+    if named is not None and named not in FORMATS:
+        raise InputError(f"--format must be one of {', '.join(FORMATS)}, not {named!r}")
+    source = Source.open(path, options)
+    name = named or _recognise(source)
+    source.assume(
+        f"The format is {name}, " + ("as --format says" if named else "by content (--format overrides)")
+    )
+    workload = FORMATS[name].read(source)
+    return Trace(workload, name, source.path, source.sha256, tuple(source.assumptions))
+
+
+def read_workload(path: str | PathLike[str], options: ReadOptions | None = None) -> Workload:
+    """The workload in a trace file."""
+    return read_trace(path, options).workload
+
+
+def _recognise(source: Source) -> str:
     for name, reader in FORMATS.items():
         if reader.recognises(source):
-            return Trace(reader.read(source), name, source.path, source.sha256)
-    known = "; or ".join(f"{name}: {reader.LAYOUT}" for name, reader in FORMATS.items())
-    raise next(source.lines()).error(f"this is not a known trace format. Write it as {known}")
-
-
-def read_workload(path: str | PathLike[str]) -> Workload:
-    """The workload in a trace file."""
-    return read_trace(path).workload
+            return name
+    known = "".join(f"\n  {name}: {reader.LAYOUT}" for name, reader in FORMATS.items())
+    raise next(source.lines()).error(
+        f"this is not a known trace format. Name one with --format to learn what is wrong:{known}"
+    )

@@ -8,10 +8,15 @@ import math
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coflow.arrays import Floats
 from coflow.errors import InputError
 from coflow.formats import limits
+from coflow.formats.read_options import SIZE_UNITS, TIME_UNITS, ReadOptions
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
@@ -71,20 +76,60 @@ class Line:
 
 @dataclass(frozen=True)
 class Source:
-    """A decoded trace file that has at least one line of data."""
+    """A decoded trace file that has at least one line of data, and what was assumed in reading it."""
 
     path: str
     sha256: str
     text: str
+    options: ReadOptions = field(default_factory=ReadOptions)
+    assumptions: list[str] = field(default_factory=list)
 
     @staticmethod
-    def open(path: str | os.PathLike[str]) -> Source:
+    def open(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Source:
         name = os.fspath(path)
         data = _read(name)
-        source = Source(name, hashlib.sha256(data).hexdigest(), _decode(name, data))
+        source = Source(name, hashlib.sha256(data).hexdigest(), _decode(name, data), options or ReadOptions())
         if next(source.lines(), None) is None:
             raise InputError(f"{name} is empty, or has only comments: give a trace with at least one coflow")
         return source
+
+    def error(self, message: str, line: int | None = None) -> InputError:
+        """An error about a line, or about the whole file."""
+        return InputError(f"{self.path}{'' if line is None else f', line {line}'}: {message}")
+
+    def assume(self, sentence: str) -> None:
+        """Note something that the file left open, for `coflow inspect` to show."""
+        if sentence not in self.assumptions:
+            self.assumptions.append(sentence)
+
+    def seconds(self, times: ArrayLike, unit: str, why: str = "as is usual in this format") -> Floats:
+        """Times in the user's unit, or else in `unit` for the reason `why`, as seconds."""
+        return self._convert("time", times, TIME_UNITS, self.options.time_unit, unit, why)
+
+    def megabytes(self, sizes: ArrayLike, unit: str, why: str = "as is usual in this format") -> Floats:
+        """Sizes in the user's unit, or else in `unit` for the reason `why`, as MB."""
+        return self._convert("size", sizes, SIZE_UNITS, self.options.size_unit, unit, why)
+
+    def _convert(
+        self,
+        what: str,
+        values: ArrayLike,
+        units: dict[str, tuple[int, int]],
+        given: str | None,
+        unit: str,
+        why: str,
+    ) -> Floats:
+        option = f"--{what}-unit"
+        reason = f"as {option} says" if given else f"{why} ({option} overrides)"
+        self.assume(f"{what.capitalize()}s are in {given or unit}, {reason}")
+        times, over = units[given or unit]
+        converted = np.asarray(values, np.float64) * times / over
+        if converted.max(initial=0) > limits.MAX_AMOUNT:
+            raise self.error(
+                f"a {what} of {np.max(values):g} {given or unit} is over the limit of {limits.MAX_AMOUNT:g} "
+                f"{'s' if what == 'time' else 'MB'}: check {option}"
+            )
+        return converted
 
     def lines(self) -> Iterator[Line]:
         """The lines that hold data, numbered as an editor does."""
