@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from coflow.errors import CoflowError, InputError
 from coflow.formats import Trace
 from coflow.result import Result
 from coflow.segments import Segments
+from coflow.spreadsheet import csv_rows, name_cells
 from coflow.summary import to_json
 from coflow.workload import Workload
 
@@ -105,35 +105,15 @@ def _coflow_rows(result: Result) -> Iterator[str]:
     cct_s = result.completion_s - workload.release_s
     numbers = workload.weight, workload.release_s, result.completion_s, cct_s, workload.width, size_mb
     yield "coflow,weight,release_s,completion_s,cct_s,flows,size_mb\n"
-    yield _rows(_names(workload), numbers)
+    yield csv_rows([name_cells(workload.ids), *numbers])
 
 
 def _segment_rows(workload: Workload, segments: Segments) -> Iterator[str]:
-    names = _names(workload)
+    names = name_cells(workload.ids)
+    hosts = np.arange(workload.ports) if workload.hosts is None else name_cells(workload.hosts)
     order = np.argsort(segments.start_s, kind="stable")
     yield "coflow,src,dst,start_s,end_s,mb\n"
     for first in range(0, len(order), _ROWS_AT_ONCE):
         part = segments.take(order[first : first + _ROWS_AT_ONCE])
-        numbers = workload.src[part.flow], workload.dst[part.flow], part.start_s, part.end_s, part.mb
-        yield _rows(names[workload.coflow[part.flow]], numbers)
-
-
-def _rows(names: NDArray[np.object_], numbers: Iterable[NDArray[Any]]) -> str:
-    columns = [names.tolist()]
-    for column in numbers:
-        # Printing a float exactly is the slow part, and many segments start or end at one event.
-        distinct, which = np.unique(column, return_inverse=True)
-        text = np.array(list(map(repr, distinct.tolist())), dtype=object)
-        text[np.isnan(distinct)] = ""
-        columns.append(text[which].tolist())
-    return "\n".join(map(",".join, zip(*columns, strict=True))) + "\n"
-
-
-def _names(workload: Workload) -> NDArray[np.object_]:
-    """Coflow ids as CSV cells that a spreadsheet will not run as formulas."""
-    cells = []
-    for name in workload.ids:
-        formula = name.lstrip().startswith(("=", "+", "-", "@")) and not name.removeprefix("-").isdigit()
-        cell = "'" + name if formula else name
-        cells.append('"' + cell.replace('"', '""') + '"' if set(cell) & set(',;"\r\n') else cell)
-    return np.array(cells, dtype=object)
+        ends = hosts[workload.src[part.flow]], hosts[workload.dst[part.flow]]
+        yield csv_rows([names[workload.coflow[part.flow]], *ends, part.start_s, part.end_s, part.mb])

@@ -20,6 +20,7 @@ from coflow.comparison.results import FIELDS, Comparison
 from coflow.errors import InputError
 from coflow.figures import render
 from coflow.formats import Trace
+from coflow.spreadsheet import guarded
 from coflow.summary import to_json
 
 FORMAT = "coflow-comparison"
@@ -88,7 +89,4 @@ def _csv(rows: Iterable[Sequence[Any]]) -> bytes:
 
 
 def _cell(value: Any) -> Any:
-    """The value, marked as text if a spreadsheet would run it as a formula."""
-    if not isinstance(value, str) or value.removeprefix("-").isdigit():
-        return value
-    return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) else value
+    return guarded(value) if isinstance(value, str) else value

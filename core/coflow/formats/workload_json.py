@@ -31,8 +31,9 @@ LAYOUT = "the JSON that `coflow generate` writes"
 
 # JSON under a comment or a code fence is recognised too, so that it is told what is wrong.
 _OPENING = re.compile(r"(?:\s|(?:#|//|```)[^\n]*\n)*+(\{|\[\s*\{)")
+_FABRIC = ("ports", "hosts", "send_mb_per_s", "receive_mb_per_s")
 _FIELDS = {
-    "": ("format", "version", "about", "ports", "send_mb_per_s", "receive_mb_per_s", "coflows", "flows"),
+    "": ("format", "version", "about", *_FABRIC, "coflows", "flows"),
     "coflows": ("id", "flows", "weight", "release_s"),
     "flows": ("src", "dst", "size_mb", "release_s"),
 }
@@ -52,7 +53,8 @@ def read(source: Source) -> Workload:
 
 def dumps(workload: Workload, about: Mapping[str, Any] | None = None) -> str:
     """The file's text, a column a line. It reads back exactly; what would not is refused."""
-    _check_ids(workload.ids)
+    _check_names("coflows.id", workload.ids)
+    _check_names("hosts", workload.hosts or ())
     if workload.coflows > limits.MAX_COFLOWS or workload.flows > limits.MAX_FLOWS:
         raise InputError(_TOO_MANY)
     coflows = {
@@ -73,6 +75,7 @@ def dumps(workload: Workload, about: Mapping[str, Any] | None = None) -> str:
         "version": VERSION,
         **({"about": about} if about else {}),
         "ports": workload.ports,
+        **({"hosts": workload.hosts} if workload.hosts else {}),
         "send_mb_per_s": _compact("send_mb_per_s", workload.send_mb_per_s),
         "receive_mb_per_s": _compact("receive_mb_per_s", workload.receive_mb_per_s),
     }
@@ -121,7 +124,7 @@ def _parse(source: Source) -> Any:
     if (bad := text.find("\ufffd")) >= 0:
         raise Line(path, text.count("\n", 0, bad) + 1, "").error("this is not valid text: save it as UTF-8")
     # Parsed values take many times the room of their text, so they are counted first.
-    most_values = 4 * limits.MAX_FLOWS + 4 * limits.MAX_COFLOWS + 2 * MAX_PORTS + 10_000
+    most_values = 4 * limits.MAX_FLOWS + 4 * limits.MAX_COFLOWS + 3 * MAX_PORTS + 10_000
     if text.count(",") > most_values or text.count("[") + text.count("{") > 2 * limits.MAX_COFLOWS + 10_000:
         raise InputError(f"{path}: {_TOO_MANY}")
     try:
@@ -174,7 +177,8 @@ def _workload(document: Any) -> Workload:
         )
     return Workload.build(
         ports=ports,
-        ids=_ids(coflows, count) if "id" in coflows.fields else None,
+        hosts=top.names("hosts", ports),
+        ids=coflows.names("id", count),
         weight=coflows.amounts("weight", count, 1),
         release_s=coflows.amounts("release_s", count, 0),
         coflow=np.repeat(np.arange(count), width),
@@ -219,6 +223,15 @@ class _Table:
             raise InputError(f"{self.prefix}{key} is {_shown(column)}: write a list with at least one entry")
         return len(column)
 
+    def names(self, key: str, count: int) -> tuple[str, ...] | None:
+        if key not in self.fields:
+            return None
+        if self.length(key) != count:
+            raise InputError(f"{self.prefix}{key} has {self.length(key):,} entries: it needs {count:,}")
+        names = tuple(str(name) if type(name) is int else name for name in self.fields[key])
+        _check_names(self.prefix + key, names)
+        return names
+
     def amounts(self, key: str, count: int, default: float | None = None) -> Floats:
         values = self._numbers(key, self.get(key, default), count, 0, limits.MAX_AMOUNT, whole=False)
         return np.abs(values)  # -0.0 is 0
@@ -249,18 +262,10 @@ class _Table:
         )
 
 
-def _ids(coflows: _Table, count: int) -> tuple[str, ...]:
-    if coflows.length("id") != count:
-        raise InputError(f"coflows.id has {coflows.length('id'):,} entries: it needs {count:,}")
-    ids = tuple(str(name) if type(name) is int else name for name in coflows.get("id"))
-    _check_ids(ids)
-    return ids
-
-
-def _check_ids(ids: tuple[Any, ...]) -> None:
-    for place, name in enumerate(ids):
+def _check_names(field: str, names: tuple[Any, ...]) -> None:
+    for place, name in enumerate(names):
         if not (isinstance(name, str) and name.strip() and name.isprintable()):
-            raise InputError(f"coflows.id[{place}] is {_shown(name)}: use visible text or a whole number")
+            raise InputError(f"{field}[{place}] is {_shown(name)}: use visible text or a whole number")
 
 
 def _shown(value: Any) -> str:
