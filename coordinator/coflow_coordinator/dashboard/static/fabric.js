@@ -33,9 +33,10 @@ export function showFabric(frame, chosen) {
   pen.textBaseline = "middle";
   const ink = Object.fromEntries(["track", "load", "soft", "bad", "text", "accent"].map((name) => [name, theme(name)]));
   const { src, dst, key } = frame.matching;
+  const chosenSends = key.includes(chosen?.key);
   const pairs = key.map((own, i) => ({
     src: src[i], dst: dst[i], colour: colour(own),
-    faint: port !== null ? src[i] !== port && dst[i] !== port : chosen && chosen.key !== own,
+    faint: port !== null ? src[i] !== port && dst[i] !== port : chosenSends && chosen.key !== own,
   }));
   const scene = { width, height, ink, pairs, chosen, load: frame.load_percent, down: new Set(frame.down_ports) };
   (ports <= MOST_WIRED_PORTS ? drawWires : drawMatrix)(scene);
