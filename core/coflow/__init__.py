@@ -1,17 +1,65 @@
-"""Coflow scheduling: workloads, the ordering LP, policies and an exact simulator."""
+"""Coflow scheduling: workloads, the ordering LP, policies and an exact simulator.
 
+The names in `__all__` are the public API, which docs/library.md describes. Submodules are internal.
+"""
+
+from importlib import import_module
 from typing import TYPE_CHECKING
 
-__all__ = ["compare"]
+# No name here may also be a submodule's: importing that submodule would replace it.
+__all__ = [
+    "Active",
+    "Bound",
+    "CoflowError",
+    "Comparison",
+    "Decision",
+    "InputError",
+    "Policy",
+    "PolicyOptions",
+    "ReadOptions",
+    "Result",
+    "Workload",
+    "bound",
+    "compare",
+    "from_flows",
+    "from_matrices",
+    "generate_workload",
+    "policy_names",
+    "read_workload",
+    "simulate",
+    "with_weights",
+    "write_workload",
+]
 
 if TYPE_CHECKING:
-    from coflow.comparison import compare
+    from coflow.api import Bound, bound, compare, simulate
+    from coflow.building import from_flows, from_matrices
+    from coflow.comparison import Comparison
+    from coflow.errors import CoflowError, InputError
+    from coflow.formats import ReadOptions, read_workload, write_workload
+    from coflow.generate import generate_workload, with_weights
+    from coflow.policies import Active, Decision, Policy, PolicyOptions, policy_names
+    from coflow.result import Result
+    from coflow.workload import Workload
 else:
+    _HOMES = {
+        "api": ("Bound", "bound", "compare", "simulate"),
+        "building": ("from_flows", "from_matrices"),
+        "comparison": ("Comparison",),
+        "errors": ("CoflowError", "InputError"),
+        "formats": ("ReadOptions", "read_workload", "write_workload"),
+        "generate": ("generate_workload", "with_weights"),
+        "policies": ("Active", "Decision", "Policy", "PolicyOptions", "policy_names"),
+        "result": ("Result",),
+        "workload": ("Workload",),
+    }
 
     def __getattr__(name: str) -> object:
         # On first use, so that `import coflow` and the command's help load neither numpy nor numba.
-        if name != "compare":
-            raise AttributeError(f"module 'coflow' has no attribute {name!r}")
-        from coflow.comparison import compare
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"coflow.{module}"), name)
+        raise AttributeError(f"module 'coflow' has no attribute {name!r}")
 
-        return compare
+    def __dir__() -> list[str]:
+        return list(__all__)

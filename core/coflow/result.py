@@ -4,11 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from coflow.arrays import Floats
+from coflow.errors import InputError
+from coflow.frames import frame
 from coflow.segments import Segments
 from coflow.workload import Workload
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,3 +30,48 @@ class Result:
     segments: Segments | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     """The policy's own figures, such as how many LPs it solved."""
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.policy!r} on {self.workload.coflows:,} coflows>"
+
+    @property
+    def cct_s(self) -> Floats:
+        """Each coflow's completion minus its release."""
+        return self.completion_s - self.workload.release_s
+
+    def summary(self) -> dict[str, Any]:
+        """The figures that `--json` prints, without its `per_coflow`."""
+        from coflow.summary import summarize  # which imports this module
+
+        return {key: value for key, value in summarize(self).items() if key != "per_coflow"}
+
+    def to_frame(self) -> DataFrame:
+        """A row for each coflow, with the columns of coflows.csv. Needs pandas."""
+        workload = self.workload
+        return frame(
+            {
+                "coflow": list(workload.ids),
+                "weight": workload.weight,
+                "release_s": workload.release_s,
+                "completion_s": self.completion_s,
+                "cct_s": self.cct_s,
+                "flows": workload.width,
+                "size_mb": np.add.reduceat(workload.size_mb, workload.flow_start[:-1]),
+            }
+        )
+
+    def segments_frame(self) -> DataFrame:
+        """The schedule by start time, with the columns of segments.csv. Needs pandas."""
+        if self.segments is None:
+            raise InputError("this run did not keep its schedule: simulate with segments=True")
+        workload, rows = self.workload, self.segments.take(np.argsort(self.segments.start_s, kind="stable"))
+        return frame(
+            {
+                "coflow": np.array(workload.ids, dtype=object)[workload.coflow[rows.flow]],
+                "src": workload.src[rows.flow],
+                "dst": workload.dst[rows.flow],
+                "start_s": rows.start_s,
+                "end_s": rows.end_s,
+                "mb": rows.mb,
+            }
+        )

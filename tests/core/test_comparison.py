@@ -24,7 +24,7 @@ class Broken(Policy):
 
 def test_policies_are_ranked_against_the_bound_and_a_failure_costs_one_row():
     told = []
-    found = coflow.compare(PAIR, [Broken(), "fifo", make_policy("sincronia")], progress=told.append)
+    found = running.compare(PAIR, [Broken(), "fifo", make_policy("sincronia")], progress=told.append)
     assert found.lower_bound_s == pytest.approx(4)
     assert [(r["policy"], r["ratio_to_bound"], r["mean_cct_s"], r["error"]) for r in found.rows()] == [
         ("sincronia", pytest.approx(1), 2, None),
@@ -41,7 +41,7 @@ def test_stopping_keeps_what_has_finished_even_with_no_bound(monkeypatch):
 
     monkeypatch.setattr(running, "solve_workload", refuse)
     told = []
-    found = coflow.compare(
+    found = running.compare(
         PAIR, ["sincronia", "fifo"], progress=told.append, should_stop=lambda: ["fifo"] in told
     )
     assert (list(found.results), found.bound_error) == (["sincronia"], "too large")

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from coflow.frames import frame
 from coflow.result import Result
 from coflow.summary import describe, summarize
 from coflow.workload import Workload
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 # The table's figures, by their keys in `Comparison.rows`.
 COLUMNS = {
@@ -63,6 +67,14 @@ class Comparison:
                 found["ratio_to_bound"] = found["total_weighted_completion_s"] / self.lower_bound_s
             rows.append({key: found.get(key) for key in (*FIELDS, "details")})
         return sorted(rows, key=lambda row: math.inf if row["error"] else row["total_weighted_completion_s"])
+
+    def to_frame(self) -> DataFrame:
+        """The table, with the columns of policies.csv. Needs pandas."""
+        rows = self.rows()
+        columns: dict[str, Any] = {key: [row[key] for row in rows] for key in FIELDS}
+        for key in columns.keys() - {"policy", "error"}:
+            columns[key] = np.array(columns[key], dtype=float)  # a missing figure is NaN
+        return frame(columns)
 
     def summary(self) -> dict[str, Any]:
         """What `coflow compare --json` prints."""

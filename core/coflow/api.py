@@ -1,0 +1,105 @@
+"""Simulating, bounding and comparing as `import coflow` offers them, with their arguments checked."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from coflow import comparison, simulation
+from coflow.errors import InputError
+from coflow.lp import solve_workload
+from coflow.policies import Policy, PolicyOptions, make_policy
+from coflow.result import Result
+from coflow.workload import Workload
+
+PolicyLike = str | Policy | type[Policy]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bound:
+    """No schedule's total weighted completion time is below `lower_bound_s`.
+
+    The LP's optimum lies between that and `objective_s`, and `gap` is their ratio minus 1.
+    """
+
+    lower_bound_s: float
+    objective_s: float
+    gap: float
+    timed_out: bool
+
+
+def simulate(
+    workload: Workload,
+    policy: PolicyLike = "lp-online",
+    options: PolicyOptions | None = None,
+    *,
+    segments: bool = False,
+) -> Result:
+    """Run a policy on an ideal fabric. `segments` keeps the schedule.
+
+    A name or a class is made with `options`. An instance already has its own.
+    """
+    _check(workload)
+    if isinstance(policy, Policy) and options is not None:
+        raise InputError("a policy instance has its own options: pass its class, or leave out `options`")
+    chosen = _made(policy, options)
+    scheduler = make_policy(chosen, options) if isinstance(chosen, str) else chosen
+    return simulation.simulate(workload, scheduler, segments=segments)
+
+
+def bound(workload: Workload, *, gap: float = 0.0, time_limit_s: float | None = None) -> Bound:
+    """Solve the ordering LP until its bound is proved to be within `gap` of its optimum, or time is up."""
+    _check(workload)
+    solution = solve_workload(workload, gap=gap, time_limit_s=time_limit_s)
+    return Bound(
+        lower_bound_s=float(solution.lower_bound_s),
+        objective_s=float(solution.objective_s),
+        gap=float(solution.gap),
+        timed_out=bool(solution.timed_out),
+    )
+
+
+def compare(
+    workload: Workload,
+    policies: Iterable[PolicyLike] | PolicyLike | None = None,
+    options: PolicyOptions | None = None,
+    *,
+    workers: int = 0,
+    time_limit_s: float | None = None,
+) -> comparison.Comparison:
+    """Simulate each policy, by default all that are built in, and prove a lower bound to `options.gap`.
+
+    Names and classes are made with `options`. A policy that fails gets a row that says why.
+
+    With `workers` above 0, the work goes to that many spawned processes, so a script needs the guard
+    `if __name__ == "__main__":`. Then `time_limit_s` may limit each policy's wall time.
+    """
+    _check(workload)
+    if isinstance(policies, str | Policy | type):
+        policies = [policies]
+    chosen = None if policies is None else [_made(policy, options) for policy in policies]
+    return comparison.compare(workload, chosen, options, workers=workers, time_limit_s=time_limit_s)
+
+
+def _check(workload: object) -> None:
+    if not isinstance(workload, Workload):
+        raise InputError(
+            f"expected a Workload, not {type(workload).__name__}: "
+            "make one with coflow.read_workload, from_flows, from_matrices or generate_workload"
+        )
+
+
+def _made(policy: object, options: PolicyOptions | None) -> str | Policy:
+    """An instance in place of a class. A name stays one, to be made where it runs."""
+    if isinstance(policy, str):
+        return policy
+    if isinstance(policy, type) and issubclass(policy, Policy):
+        if inspect.isabstract(policy):
+            raise InputError(f"{policy.__name__} must define {', '.join(sorted(policy.__abstractmethods__))}")
+        policy = policy(options=options or PolicyOptions())
+    if not isinstance(policy, Policy):
+        raise InputError(f"{policy!r} is not a policy: give a name, or a subclass of coflow.Policy")
+    if not isinstance(getattr(policy, "name", None), str):
+        raise InputError(f'{type(policy).__name__} needs a name: add name = "..." to the class')
+    return policy
