@@ -124,7 +124,8 @@ class RateEngine:
         self._moving = order[state.moving[order]]
         self._finish_s = np.empty(len(self._moving))
         rate_kernel.time_to_finish(state, self._moving, 2 * TIE * self.now_s, self._finish_s)
-        self._finish_s += self.now_s
+        # What is left may take less than the clock can tell. It gets one tick, or no segment would show it.
+        np.maximum(self._finish_s + self.now_s, math.nextafter(self.now_s, math.inf), out=self._finish_s)
         self._stale = False
 
     def _last_tied_s(self, first_s: float, until_s: float) -> float:
