@@ -15,6 +15,7 @@ from coflow.errors import CoflowError
 from coflow_cli import options
 from coflow_cli.report import recorded_options
 from coflow_cli.stop_request import StopRequest
+from coflow_cli.terminal import printable
 
 if TYPE_CHECKING:
     from coflow.comparison import Comparison
@@ -67,6 +68,10 @@ def compare(
     seed: options.Seed = 0,
     workers: Workers = None,
     time_limit: TimeLimit = None,
+    trace_format: options.TraceFormat = None,
+    time_unit: options.TimeUnit = None,
+    size_unit: options.SizeUnit = None,
+    decimal_mark: options.DecimalMark = None,
     as_json: options.Json = False,
     out: Out = None,
 ) -> None:
@@ -78,6 +83,10 @@ def compare(
         link_rate=link_rate,
         weights=weights,
         seed=seed,
+        trace_format=trace_format,
+        time_unit=time_unit,
+        size_unit=size_unit,
+        decimal_mark=decimal_mark,
     )
 
     from coflow import comparison
@@ -110,10 +119,10 @@ def compare(
             used = {**recorded_options(context), "policy": names}
             folder.write(out, found, trace=trace, seed=seed, options=used)
     if out is not None and not as_json:
-        typer.echo(f"Report: {out / 'report.html'}")
+        typer.echo(printable(f"Report: {out / 'report.html'}"))
     if stop.signal is not None:
         raise typer.Exit(128 + stop.signal)
-    if failed := [_text(f"{entry.policy}: {entry.error}") for entry in found.entries if entry.error]:
+    if failed := [printable(f"{entry.policy}: {entry.error}") for entry in found.entries if entry.error]:
         raise CoflowError("\n  ".join([f"{len(failed)} of {len(names)} policies failed:", *failed]))
 
 
@@ -139,7 +148,9 @@ def _progress(names: Sequence[str]) -> Iterator[Callable[[Sequence[str]], None]]
 
         def update(left: Sequence[str]) -> None:
             waiting = ", ".join([*left[:3], "…"] if len(left) > 3 else left) or "the bound"
-            bar.update(task, completed=len(names) - len(left), description=_text(f"Waiting for {waiting}"))
+            bar.update(
+                task, completed=len(names) - len(left), description=printable(f"Waiting for {waiting}")
+            )
 
         update(names)
         yield update
@@ -149,15 +160,10 @@ def _table(found: Comparison) -> str:
     from coflow.comparison.results import COLUMNS, cells
 
     rows, workload = found.rows(), found.workload
-    names = ["", "Policy", *(_text(row["policy"]) for row in rows)]
+    names = ["", "Policy", *(printable(row["policy"]) for row in rows)]
     lines = [name.ljust(max(map(len, names))) for name in names]
     for key, title in COLUMNS.items():
         column = [*title.split(" ", 1), *cells(rows, key)]  # titles take two lines, to fit 80 columns
         lines = [f"{line}  {text:>{max(map(len, column))}}" for line, text in zip(lines, column, strict=True)]
     title = f"{workload.coflows:,} coflows, {workload.flows:,} flows, {workload.ports:,} ports"
-    return "\n".join([title, _text(found.bound_sentence()), "", *lines])
-
-
-def _text(words: str) -> str:
-    """Words that cannot steer a terminal."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in words)
+    return "\n".join([title, printable(found.bound_sentence()), "", *lines])

@@ -21,6 +21,7 @@ from coflow_cli.serve import agent, coordinator
 from coflow_cli.simulate import simulate
 from coflow_cli.status import status
 from coflow_cli.submit import cancel, submit
+from coflow_cli.terminal import printable_lines
 
 app = typer.Typer(
     add_completion=False,
@@ -74,5 +75,5 @@ def main() -> None:
         # Typer ends quietly on Ctrl-C, and on a closed pipe as long as output goes through typer.echo.
         app(prog_name="coflow")
     except CoflowError as error:
-        typer.echo(f"Error: {error}", err=True)
+        typer.echo(printable_lines(f"Error: {error}"), err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)

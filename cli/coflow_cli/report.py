@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from coflow.errors import CoflowError, InputError
+from coflow_cli.terminal import printable, printable_lines
 
 if TYPE_CHECKING:
     from coflow.formats import Trace
@@ -115,7 +116,8 @@ def show(values: Mapping[str, Any], title: str, rows: Rows, *, as_json: bool) ->
         typer.echo(to_json(values))
     else:
         width = max(len(label) for label, _ in rows)
-        typer.echo("\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in rows)]))
+        lines = [title, *(f"  {label:<{width}}  {text}" for label, text in rows)]
+        typer.echo(printable_lines("\n".join(lines)))
 
 
 def amount(value: float | None, unit: str = "") -> str:
@@ -128,7 +130,7 @@ def amount(value: float | None, unit: str = "") -> str:
 
 def _title(summary: Mapping[str, Any]) -> str:
     counts = f"{summary['coflows']:,} coflows, {summary['flows']:,} flows, {summary['ports']:,} ports"
-    title = f"{summary['policy']}: {counts}"
+    title = f"{printable(summary['policy'])}: {counts}"
     if summary["partial"]:
         title += f"\nPartial result: the times are of the {summary['completed']:,} coflows that finished"
     return title

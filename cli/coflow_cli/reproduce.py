@@ -13,11 +13,14 @@ import typer
 
 from coflow.errors import CoflowError, InputError
 from coflow_cli import options
+from coflow_cli.report import recorded_options
 
 if TYPE_CHECKING:
     from coflow.experiments.cases import Executor
 
 _LOG_EVERY_WALL_S = 10.0
+# The options that cannot change a result.
+_HOW = ("out", "json", "jobs", "ray_address")
 
 TracePath = Annotated[
     Path | None,
@@ -55,6 +58,7 @@ RayAddress = Annotated[
 
 
 def reproduce(
+    context: typer.Context,
     path: TracePath = None,
     out: Out = Path("reproduction"),
     only: Only = None,
@@ -63,18 +67,25 @@ def reproduce(
     paper_only: PaperOnly = False,
     jobs: Jobs = None,
     ray_address: RayAddress = None,
+    trace_format: options.TraceFormat = None,
+    time_unit: options.TimeUnit = None,
+    size_unit: options.SizeUnit = None,
+    decimal_mark: options.DecimalMark = None,
     as_json: options.Json = False,
 ) -> None:
     """Repeat the paper's Table II and figures 4 to 10, with its numbers beside ours."""
     from coflow.experiments import report
+    from coflow.experiments.record import begin_report
     from coflow.experiments.store import Store
     from coflow.experiments.study import carry_out, plan
-    from coflow.formats import read_workload
+    from coflow.formats import read_trace
     from coflow.summary import to_json
 
+    trace = options.read(path, trace_format, time_unit, size_unit, decimal_mark)
     executor = _executor(jobs, ray_address)
+    trace = None if path is None else read_trace(path)
     study = plan(
-        None if path is None else read_workload(path),
+        None if trace is None else trace.workload,
         only=[name.strip() for names in only or () for name in names.split(",")],
         quick=quick,
         instances=instances,
@@ -87,6 +98,14 @@ def reproduce(
     try:
         with _progress(cases) as advance:
             findings = carry_out(study, store, executor, advance)
+        results = report.rows(study, findings.outcomes)
+        record = {
+            "trace": trace and {"path": trace.path, "format": trace.format, "sha256": trace.sha256},
+            "options": {key: value for key, value in recorded_options(context).items() if key not in _HOW},
+            "results": results,
+        }
+        if earlier := begin_report(out, record):
+            typer.echo(f"The earlier report differs from this one, and is now in {earlier}.", err=True)
         report.write(out, study, findings)
     except KeyboardInterrupt:
         typer.echo(f"Interrupted. The finished cases are in {out}: the same command resumes.", err=True)
@@ -94,7 +113,6 @@ def reproduce(
 
     if as_json:
         counts = {"cases": cases, "resumed": findings.resumed, "failed": len(findings.failures)}
-        results = report.rows(study, findings.outcomes)
         typer.echo(to_json({**counts, "caveats": study.caveats, "results": results}))
     else:
         typer.echo(report.markdown(study, findings.outcomes, {}))

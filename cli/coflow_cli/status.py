@@ -16,6 +16,7 @@ import typer
 
 from coflow_cli import network, options
 from coflow_cli.report import amount, show
+from coflow_cli.terminal import printable
 
 if TYPE_CHECKING:
     from coflow_proto.blocking import BlockingClient, CoflowStatus
@@ -102,7 +103,7 @@ def _show_fabric(client: BlockingClient, address: str, *, as_json: bool) -> None
         ),
         ("Delivered", amount(fabric.delivered_mb, "MB")),
     ]
-    show({}, f"{fabric.policy} at {address}", rows, as_json=False)
+    show({}, f"{printable(fabric.policy)} at {address}", rows, as_json=False)
     if unfinished:
         unfinished.sort(key=lambda each: (each.state is not CoflowState.BLOCKED, each.release_s))
         typer.echo(f"\n{_table(unfinished)}")

@@ -11,6 +11,7 @@ import typer
 from coflow.errors import CoflowError, InputError
 from coflow_cli import network, options
 from coflow_cli.status import connected, show_coflows
+from coflow_cli.terminal import printable
 
 _FLOW = re.compile(r"([0-9]{1,9}):([0-9]{1,9}):([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
@@ -51,6 +52,10 @@ def submit(
     patience: network.Patience = network.DEFAULT_PATIENCE_S,
     tls: network.Tls = None,
     insecure: network.Insecure = False,
+    trace_format: options.TraceFormat = None,
+    time_unit: options.TimeUnit = None,
+    size_unit: options.SizeUnit = None,
+    decimal_mark: options.DecimalMark = None,
     as_json: options.Json = False,
 ) -> None:
     """Give coflows to a running coordinator."""
@@ -63,7 +68,16 @@ def submit(
     flows, trace = [_parse_flow(text) for text in flow or ()], None
     if path is not None:
         trace = options.load(
-            path, arrival_scale=arrival_scale, min_flows=min_flows, link_rate=None, weights=weights, seed=seed
+            path,
+            arrival_scale=arrival_scale,
+            min_flows=min_flows,
+            link_rate=None,
+            weights=weights,
+            seed=seed,
+            trace_format=trace_format,
+            time_unit=time_unit,
+            size_unit=size_unit,
+            decimal_mark=decimal_mark,
         )
     with connected(coordinator, tls, insecure, patience) as client:
         if trace is None:
@@ -73,7 +87,7 @@ def submit(
         if wait:
             # Whoever interrupts the wait needs the id, to come back to the coflow.
             what = f"coflow {statuses[0].id}" if len(statuses) == 1 else f"{len(statuses):,} coflows"
-            typer.echo(f"Submitted {what}. Waiting.", err=True)
+            typer.echo(f"Submitted {printable(what)}. Waiting.", err=True)
             statuses = list(client.wait_all([status.id for status in statuses]).values())
     show_coflows(statuses, as_json=as_json)
     if wait and (failed := sum(status.completion_s is None for status in statuses)):
