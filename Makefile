@@ -6,13 +6,14 @@ PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; d
 	$$name -c '$(NEW_ENOUGH)' 2>/dev/null && { echo $$name; exit; }; done; echo python3)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: help demo test faults bench lint stubs
+.PHONY: help demo test pythons faults bench lint stubs
 # Two pips must not write to one environment at once.
 .NOTPARALLEL:
 
 help:
 	@echo "make demo    run a generated workload on the live testbed"
 	@echo "make test    run the tests on every core"
+	@echo "make pythons install a wheel on Python 3.11, 3.12 and 3.13, and try it on each"
 	@echo "make faults  try 10,000 seeds of random faults on the virtual runtime"
 	@echo "make bench   measure speed and memory; ARGS=--help lists the options"
 	@echo "make lint    check style, types, imports, the API and its stubs"
@@ -23,6 +24,10 @@ demo: $(VENV)/.has-coflow
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest --numprocesses auto --dist worksteal $(ARGS)
+
+PYTHONS ?= python3.11 python3.12 python3.13
+pythons:
+	bash .ci/check-pythons $(PYTHONS)
 
 faults: $(VENV)/.has-test
 	$(BIN)/python -m tests.emulator.virtual.seeded $(ARGS)
