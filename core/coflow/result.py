@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from coflow.arrays import Floats
+from coflow.arrays import Bools, Floats
 from coflow.errors import InputError
 from coflow.frames import frame
 from coflow.segments import Segments
@@ -30,14 +30,35 @@ class Result:
     segments: Segments | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     """The policy's own figures, such as how many LPs it solved."""
+    released_s: Floats | None = None
+    """With stages: when each coflow was really released, NaN if never. Read it through `release_s`."""
+    earliest_deadline_s: Floats | None = None
+    """For a rejected coflow, the least `deadline_s` that would have been admitted. NaN for the others."""
+    cancelled: Bools | None = None
+    """The coflows that were called off, as when one that they wait for is rejected."""
 
     def __repr__(self) -> str:
         return f"<Result of {self.policy!r} on {self.workload.coflows:,} coflows>"
 
     @property
+    def release_s(self) -> Floats:
+        """When each coflow was released: later than the workload says if it waited for others."""
+        return self.workload.release_s if self.released_s is None else self.released_s
+
+    @property
+    def outcome(self) -> tuple[str, ...]:
+        """For each coflow: "completed", "rejected", "cancelled", or "unfinished" in a run cut short."""
+        outcome = np.where(np.isnan(self.completion_s), "unfinished", "completed")
+        if self.cancelled is not None:
+            outcome[self.cancelled] = "cancelled"
+        if self.earliest_deadline_s is not None:
+            outcome[~np.isnan(self.earliest_deadline_s)] = "rejected"
+        return tuple(outcome.tolist())
+
+    @property
     def cct_s(self) -> Floats:
         """Each coflow's completion minus its release."""
-        return self.completion_s - self.workload.release_s
+        return self.completion_s - self.release_s
 
     def summary(self) -> dict[str, Any]:
         """The figures that `--json` prints, without its `per_coflow`."""

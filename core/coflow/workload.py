@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from coflow.arrays import Bools, Floats, Int32s, Ints
 from coflow.errors import InputError
 from coflow.loads import Loads
+from coflow.stages import prerequisites
 
 DEFAULT_LINK_MB_PER_S = 128.0
 MAX_PORTS = 1_000_000
@@ -26,6 +27,8 @@ class Workload:
     Coflow k owns the flows `flow_start[k]:flow_start[k + 1]`, at least one. `flow_release_s` is None when
     every flow is released with its coflow; otherwise no flow is released before its coflow.
     `hosts` has a name for each port, or is None when ports go by their numbers.
+    `deadline_s` counts from each coflow's release, and is inf for a coflow that has none. `after` has, for
+    each coflow, the ids of those that it waits for. Each is None when no coflow has any.
     The arrays are shared between workloads and must not be changed.
     """
 
@@ -40,6 +43,8 @@ class Workload:
     size_mb: Floats
     flow_release_s: Floats | None = None
     hosts: tuple[str, ...] | None = None
+    deadline_s: Floats | None = None
+    after: tuple[tuple[str, ...], ...] | None = None
 
     @staticmethod
     def build(
@@ -56,12 +61,14 @@ class Workload:
         send_mb_per_s: ArrayLike = DEFAULT_LINK_MB_PER_S,
         receive_mb_per_s: ArrayLike = DEFAULT_LINK_MB_PER_S,
         hosts: Sequence[str] | None = None,
+        deadline_s: ArrayLike | None = None,
+        after: Sequence[Sequence[str]] | None = None,
     ) -> Workload:
         """Check and pack a list of flows.
 
         `coflow`, `src`, `dst`, `size_mb` and `flow_release_s` have one entry per flow; `coflow` counts from
         0. `weight` and `release_s` have one per coflow, the rates one per port, or one number for all.
-        `hosts` names every port.
+        `hosts` names every port. `deadline_s` (inf or None for none) and `after` have one entry per coflow.
         Flows of one coflow with the same ports and release add up, and otherwise keep their order.
         """
         if not 1 <= ports <= MAX_PORTS:
@@ -103,12 +110,16 @@ class Workload:
             size_mb=size,
             flow_release_s=None if flow_release is None else flow_release[kept],
             hosts=None if hosts is None else _distinct("host", hosts),
+            deadline_s=None if deadline_s is None else _deadlines(deadline_s, len(names)),
+            after=None if after is None else _stages(after, names),
         )
 
     @staticmethod
     def join(parts: Sequence[Workload]) -> Workload:
         """The coflows of all the parts, whose ids must differ, on the fabric of the first."""
         staggered = any(part.flow_release_s is not None for part in parts)
+        timed = any(part.deadline_s is not None for part in parts)
+        staged = any(part.after is not None for part in parts)
         return replace(
             parts[0],
             ids=tuple(name for part in parts for name in part.ids),
@@ -119,6 +130,8 @@ class Workload:
             dst=np.concatenate([part.dst for part in parts]),
             size_mb=np.concatenate([part.size_mb for part in parts]),
             flow_release_s=np.concatenate([part.flow_releases() for part in parts]) if staggered else None,
+            deadline_s=np.concatenate([part.deadlines() for part in parts]) if timed else None,
+            after=tuple(a for part in parts for a in part.after or [()] * part.coflows) if staged else None,
         )
 
     @property
@@ -152,6 +165,10 @@ class Workload:
         """The release time of every flow."""
         return np.repeat(self.release_s, self.width) if self.flow_release_s is None else self.flow_release_s
 
+    def deadlines(self) -> Floats:
+        """Every coflow's deadline in seconds after its release, inf where it has none."""
+        return np.full(self.coflows, np.inf) if self.deadline_s is None else self.deadline_s
+
     def loads(self, size_mb: Floats | None = None) -> Loads:
         """Each coflow's load on each link that it uses, from the flows' sizes or from `size_mb`."""
         size = self.size_mb if size_mb is None else size_mb
@@ -169,12 +186,17 @@ class Workload:
         return Loads(links, start, link, load_mb / self.link_mb_per_s[link])
 
     def select(self, coflows: Ints | Bools | Sequence[int]) -> Workload:
-        """The chosen coflows, given as a mask or as indices in the order wanted."""
+        """The chosen coflows, given as a mask or as indices in the order wanted.
+
+        Their `after` is kept whole, so it may name coflows that were left out.
+        """
         chosen = np.asarray(coflows)
         chosen = np.flatnonzero(chosen) if chosen.dtype == np.bool_ else chosen.astype(np.int64)
         width = self.width[chosen]
         start = _offsets(width)
         flows = np.repeat(self.flow_start[chosen] - start[:-1], width) + np.arange(start[-1])
+        deadline = None if self.deadline_s is None else self.deadline_s[chosen]
+        after = () if self.after is None else tuple(self.after[k] for k in chosen)
         return replace(
             self,
             ids=tuple(self.ids[k] for k in chosen),
@@ -185,6 +207,8 @@ class Workload:
             dst=self.dst[flows],
             size_mb=self.size_mb[flows],
             flow_release_s=None if self.flow_release_s is None else self.flow_release_s[flows],
+            deadline_s=deadline if deadline is not None and np.isfinite(deadline).any() else None,
+            after=after if any(after) else None,
         )
 
     def with_min_flows(self, flows: int) -> Workload:
@@ -211,6 +235,27 @@ def _distinct(what: str, values: Iterable[object]) -> tuple[str, ...]:
     if len(set(names)) < len(names):
         raise InputError(f"{what} {Counter(names).most_common(1)[0][0]!r} is used twice")
     return names
+
+
+def _deadlines(values: ArrayLike, count: int) -> Floats | None:
+    if isinstance(values, list | tuple):
+        values = [math.inf if value is None else value for value in values]
+    try:
+        none = np.asarray(values, np.float64) == np.inf
+        finite = np.where(none, 1.0, np.asarray(values, np.float64))
+    except (TypeError, ValueError):
+        raise InputError(f"deadline_s must be one number or a list of {count:,}") from None
+    deadline_s = np.where(none, np.inf, _amounts("deadline_s", finite, count))
+    return None if none.all() else deadline_s
+
+
+def _stages(after: Sequence[Sequence[str]], ids: tuple[str, ...]) -> tuple[tuple[str, ...], ...] | None:
+    lists = isinstance(after, Sequence) and all(isinstance(a, list | tuple | np.ndarray) for a in after)
+    if not lists or len(after) != len(ids):
+        raise InputError(f"after must have a list of ids for each of the {len(ids):,} coflows")
+    named = tuple(tuple(dict.fromkeys(map(str, earlier))) for earlier in after)
+    prerequisites(ids, named)
+    return named if any(named) else None
 
 
 def _offsets(counts: Ints) -> Ints:
