@@ -35,10 +35,18 @@ class Backplane:
         self.addresses: dict[int, str] = {}
         self.origin_wall_s: float | None = None
         self.senders, self.receivers = Senders(len(ports)), Receivers(len(ports))
+        self.failures: dict[int, dict[int, str]] = {}
+        """For each link with any, the reason by coflow key. The link's agent pops them for its next Report."""
         self._speed, self._record = 1.0, record
 
     def link_of(self, port: int) -> int:
         return int(self.ports.searchsorted(port))
+
+    def fail(self, link: int, key: int, reason: str) -> None:
+        """Have the link's agent tell the coordinator at once that a coflow cannot complete."""
+        self.failures.setdefault(link, {}).setdefault(key, reason)
+        self.receivers.with_news.add(link)
+        self.receivers.urgent.add(link)
 
     def configure(self, link: int, welcome: Welcome) -> None:
         """Set one host's capacities. The first Welcome of a new workload clears every host's past."""

@@ -1,0 +1,1 @@
+"""Real bytes over TCP, in place of emulated bursts."""
