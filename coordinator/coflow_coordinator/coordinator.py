@@ -168,11 +168,14 @@ class Coordinator:
     def cancel(self, coflow_id: str, wall_s: float) -> CoflowStatus:
         """End a coflow unless it has ended, and say how it ends. Raises KeyError for an unknown id."""
         if (key := self.ledger.keys.get(coflow_id)) is not None:
-            self._end(key, CoflowState.CANCELLED, None)
-            self._cancelled = self._ever_cut_short = True
-            self.planner.disturb()
+            self._cut_short(key, CoflowState.CANCELLED, "")
         ending = self.ledger.ending.get(coflow_id)
         return ending.end.status if ending else self.status(coflow_id)
+
+    def fail(self, key: int, reason: str) -> None:
+        """End a coflow that cannot complete, unless it has ended."""
+        if key in self.flows.entries:
+            self._cut_short(key, CoflowState.FAILED, reason)
 
     def status(self, coflow_id: str) -> CoflowStatus:
         """Raises KeyError for an id that was never submitted."""
@@ -340,13 +343,18 @@ class Coordinator:
                 continue
             self._end(key, CoflowState.COMPLETED, self.flows.last_byte_s(key))
 
-    def _end(self, key: int, state: CoflowState, completion_s: float | None) -> None:
+    def _cut_short(self, key: int, state: CoflowState, reason: str) -> None:
+        self._end(key, state, None, reason)
+        self._cancelled = self._ever_cut_short = True
+        self.planner.disturb()
+
+    def _end(self, key: int, state: CoflowState, completion_s: float | None, reason: str = "") -> None:
         """The one way out of the flow list, so a coflow ends once."""
         before = self.flows.status(key, self.roster.down)
         entry = self.flows.remove(key)
         self._due_s.pop(key, None)
         self.planner.forget(key)
-        end = Ended(replace(before, state=state, completion_s=completion_s), entry.digest)
+        end = Ended(replace(before, state=state, completion_s=completion_s, reason=reason), entry.digest)
         self.ledger.begin_end(Ending(end, before, entry.receivers.tolist()))
         if not self.ledger.journaled:
             self.saved([end])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncGenerator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NewType, Self
 
 # isort: off
@@ -15,7 +15,7 @@ import grpc
 from coflow.errors import CoflowError, InputError
 from coflow.workload import Workload
 from coflow_proto import client_wire
-from coflow_proto.messages import CoflowStatus
+from coflow_proto.messages import CoflowStatus, Deadlines
 from coflow_proto.v1 import coordinator_pb2 as pb
 from coflow_proto.v1 import coordinator_pb2_grpc as rpc
 
@@ -58,9 +58,12 @@ class FabricStatus:
     delivered_mb: float
     traffic: tuple[Traffic, ...]
     costs: Mapping[str, float]
+    waiting_coflows: int = 0
+    deadlines: Deadlines = field(default_factory=Deadlines)
 
 
 def decode_fabric(status: pb.GetStatusResponse) -> FabricStatus:
+    counts = status.deadlines
     return FabricStatus(
         policy=status.policy,
         ports=status.ports,
@@ -72,6 +75,8 @@ def decode_fabric(status: pb.GetStatusResponse) -> FabricStatus:
         delivered_mb=status.delivered_mb,
         traffic=tuple(Traffic(t.kind, t.direction, t.messages, t.bytes) for t in status.traffic),
         costs=dict(sorted(status.costs.items())),
+        waiting_coflows=status.waiting_coflows,
+        deadlines=Deadlines(counts.admitted, counts.met, counts.missed, counts.rejected),
     )
 
 

@@ -8,7 +8,7 @@ from coflow.arrays import Floats
 from coflow.errors import CoflowError, InputError
 from coflow.formats.limits import MAX_AMOUNT
 from coflow.workload import Workload
-from coflow_proto.messages import CoflowState, CoflowStatus
+from coflow_proto.messages import CoflowState, CoflowStatus, File
 from coflow_proto.v1 import coordinator_pb2 as pb
 
 MAX_ID_LENGTH = 256
@@ -67,6 +67,22 @@ def decode_coflow(
         raise InputError(f"coflow {coflow.id!r}: {error}") from None
 
 
+def encode_file(file: File) -> pb.File:
+    return pb.File(
+        src_host=file.src_host,
+        src_path=file.src_path,
+        dst_host=file.dst_host,
+        dst_path=file.dst_path,
+        size_bytes=file.size_bytes,
+        replace=file.replace,
+    )
+
+
+def decode_file(file: pb.File) -> File:
+    size_bytes = file.size_bytes if file.HasField("size_bytes") else None
+    return File(file.src_host, file.src_path, file.dst_host, file.dst_path, size_bytes, file.replace)
+
+
 def encode_status(status: CoflowStatus) -> pb.CoflowStatus:
     return pb.CoflowStatus(
         id=status.id,
@@ -78,6 +94,10 @@ def encode_status(status: CoflowStatus) -> pb.CoflowStatus:
         flows=status.flows,
         total_mb=status.total_mb,
         delivered_mb=status.delivered_mb,
+        reason=status.reason,
+        deadline_s=status.deadline_s,
+        earliest_deadline_s=status.earliest_deadline_s,
+        after=status.after,
     )
 
 
@@ -98,4 +118,8 @@ def decode_status(status: pb.CoflowStatus) -> CoflowStatus:
         flows=status.flows,
         total_mb=status.total_mb,
         delivered_mb=status.delivered_mb,
+        reason=status.reason,
+        deadline_s=status.deadline_s if status.HasField("deadline_s") else None,
+        earliest_deadline_s=status.earliest_deadline_s if status.HasField("earliest_deadline_s") else None,
+        after=tuple(status.after),
     )

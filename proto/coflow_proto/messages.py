@@ -94,10 +94,13 @@ class CoflowState(enum.Enum):
     BLOCKED = 2
     COMPLETED = 3
     CANCELLED = 4
+    WAITING = 5
+    REJECTED = 6
+    FAILED = 7
 
     @property
     def ended(self) -> bool:
-        return self not in (CoflowState.ACTIVE, CoflowState.BLOCKED)
+        return self not in (CoflowState.ACTIVE, CoflowState.BLOCKED, CoflowState.WAITING)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -113,3 +116,38 @@ class CoflowStatus:
     flows: int
     total_mb: float
     delivered_mb: float
+    reason: str = ""
+    deadline_s: float | None = None
+    """Seconds after its release."""
+    earliest_deadline_s: float | None = None
+    """If it was rejected, the shortest deadline that could have been promised."""
+    after: tuple[str, ...] = ()
+
+    @property
+    def met_deadline(self) -> bool | None:
+        """None unless it has a deadline and has completed."""
+        if self.deadline_s is None or self.completion_s is None:
+            return None
+        return self.completion_s <= self.release_s + self.deadline_s + SLACK_S
+
+
+@dataclass(frozen=True, slots=True)
+class Deadlines:
+    """How many coflows with deadlines were admitted or rejected, and how the admitted ones completed."""
+
+    admitted: int = 0
+    met: int = 0
+    missed: int = 0
+    rejected: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class File:
+    """One file to copy between hosts. Each path is under its host's root."""
+
+    src_host: str
+    src_path: str
+    dst_host: str
+    dst_path: str
+    size_bytes: int | None = None
+    replace: bool = False

@@ -37,7 +37,13 @@ class _CoflowStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_CoflowSta
     COFLOW_STATE_COMPLETED: _CoflowState.ValueType  # 3
     """Every receiver has reported its last byte."""
     COFLOW_STATE_CANCELLED: _CoflowState.ValueType  # 4
-    """A client ended it before it completed."""
+    """A client ended it before it completed, or a coflow that it waited for will never complete."""
+    COFLOW_STATE_WAITING: _CoflowState.ValueType  # 5
+    """Unfinished and held back: for the coflows that it comes after or, if it has a deadline, for its release."""
+    COFLOW_STATE_REJECTED: _CoflowState.ValueType  # 6
+    """Its deadline could not be promised, so none of it was sent."""
+    COFLOW_STATE_FAILED: _CoflowState.ValueType  # 7
+    """It cannot complete, for example because a file is missing."""
 
 class CoflowState(_CoflowState, metaclass=_CoflowStateEnumTypeWrapper):
     """Where a coflow is in its life."""
@@ -51,7 +57,13 @@ COFLOW_STATE_BLOCKED: CoflowState.ValueType  # 2
 COFLOW_STATE_COMPLETED: CoflowState.ValueType  # 3
 """Every receiver has reported its last byte."""
 COFLOW_STATE_CANCELLED: CoflowState.ValueType  # 4
-"""A client ended it before it completed."""
+"""A client ended it before it completed, or a coflow that it waited for will never complete."""
+COFLOW_STATE_WAITING: CoflowState.ValueType  # 5
+"""Unfinished and held back: for the coflows that it comes after or, if it has a deadline, for its release."""
+COFLOW_STATE_REJECTED: CoflowState.ValueType  # 6
+"""Its deadline could not be promised, so none of it was sent."""
+COFLOW_STATE_FAILED: CoflowState.ValueType  # 7
+"""It cannot complete, for example because a file is missing."""
 Global___CoflowState: _TypeAlias = CoflowState  # noqa: Y015
 
 @_typing.final
@@ -69,12 +81,19 @@ class Coflow(_message.Message):
     DST_FIELD_NUMBER: _builtins.int
     SIZE_MB_FIELD_NUMBER: _builtins.int
     DELAY_S_FIELD_NUMBER: _builtins.int
+    DEADLINE_S_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    FILES_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """The submitter's name for the coflow."""
     weight: _builtins.float
     """Its share in the weighted completion time. 1 if unset."""
     release_s: _builtins.float
     """When it may start, and the time that its CCT counts from. The time of submission if unset."""
+    deadline_s: _builtins.float
+    """The longest CCT that is of use: seconds after its release. At its release the coordinator either promises
+    it or rejects the coflow.
+    """
     @_builtins.property
     def src(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The sending port of each flow, from 0."""
@@ -91,6 +110,16 @@ class Coflow(_message.Message):
     def delay_s(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """How long after the coflow each flow is released. Empty if all are released with it."""
 
+    @_builtins.property
+    def after(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The ids of coflows that must complete first, submitted earlier or in the same request. It is released when
+        the last of them has completed, or at its own release time if that is later.
+        """
+
+    @_builtins.property
+    def files(self) -> _containers.RepeatedCompositeFieldContainer[Global___File]:
+        """Files to move. Each is a flow, and the flow lists are then left empty."""
+
     def __init__(
         self,
         *,
@@ -101,21 +130,72 @@ class Coflow(_message.Message):
         dst: _abc.Iterable[_builtins.int] | None = ...,
         size_mb: _abc.Iterable[_builtins.float] | None = ...,
         delay_s: _abc.Iterable[_builtins.float] | None = ...,
+        deadline_s: _builtins.float | None = ...,
+        after: _abc.Iterable[_builtins.str] | None = ...,
+        files: _abc.Iterable[Global___File] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_release_s", b"_release_s", "_weight", b"_weight", "release_s", b"release_s", "weight", b"weight"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_deadline_s", b"_deadline_s", "_release_s", b"_release_s", "_weight", b"_weight", "deadline_s", b"deadline_s", "release_s", b"release_s", "weight", b"weight"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_release_s", b"_release_s", "_weight", b"_weight", "delay_s", b"delay_s", "dst", b"dst", "id", b"id", "release_s", b"release_s", "size_mb", b"size_mb", "src", b"src", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline_s", b"_deadline_s", "_release_s", b"_release_s", "_weight", b"_weight", "after", b"after", "deadline_s", b"deadline_s", "delay_s", b"delay_s", "dst", b"dst", "files", b"files", "id", b"id", "release_s", b"release_s", "size_mb", b"size_mb", "src", b"src", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__deadline_s: _TypeAlias = _typing.Literal["deadline_s"]  # noqa: Y015
+    _WhichOneofArgType__deadline_s: _TypeAlias = _typing.Literal["_deadline_s", b"_deadline_s"]  # noqa: Y015
     _WhichOneofReturnType__release_s: _TypeAlias = _typing.Literal["release_s"]  # noqa: Y015
     _WhichOneofArgType__release_s: _TypeAlias = _typing.Literal["_release_s", b"_release_s"]  # noqa: Y015
     _WhichOneofReturnType__weight: _TypeAlias = _typing.Literal["weight"]  # noqa: Y015
     _WhichOneofArgType__weight: _TypeAlias = _typing.Literal["_weight", b"_weight"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__deadline_s) -> _WhichOneofReturnType__deadline_s | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__release_s) -> _WhichOneofReturnType__release_s | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__weight) -> _WhichOneofReturnType__weight | None: ...
 
 Global___Coflow: _TypeAlias = Coflow  # noqa: Y015
+
+@_typing.final
+class File(_message.Message):
+    """One file to copy from one agent's root to another's."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SRC_HOST_FIELD_NUMBER: _builtins.int
+    SRC_PATH_FIELD_NUMBER: _builtins.int
+    DST_HOST_FIELD_NUMBER: _builtins.int
+    DST_PATH_FIELD_NUMBER: _builtins.int
+    SIZE_BYTES_FIELD_NUMBER: _builtins.int
+    REPLACE_FIELD_NUMBER: _builtins.int
+    src_host: _builtins.str
+    """The name of the host that has it."""
+    src_path: _builtins.str
+    """Its path under that host's root."""
+    dst_host: _builtins.str
+    """The name of the host that gets it."""
+    dst_path: _builtins.str
+    """Its path under that host's root."""
+    size_bytes: _builtins.int
+    """Its size, if the submitter knows it."""
+    replace: _builtins.bool
+    """Whether it may take the place of a file that is already there."""
+    def __init__(
+        self,
+        *,
+        src_host: _builtins.str = ...,
+        src_path: _builtins.str = ...,
+        dst_host: _builtins.str = ...,
+        dst_path: _builtins.str = ...,
+        size_bytes: _builtins.int | None = ...,
+        replace: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_size_bytes", b"_size_bytes", "size_bytes", b"size_bytes"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_size_bytes", b"_size_bytes", "dst_host", b"dst_host", "dst_path", b"dst_path", "replace", b"replace", "size_bytes", b"size_bytes", "src_host", b"src_host", "src_path", b"src_path"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__size_bytes: _TypeAlias = _typing.Literal["size_bytes"]  # noqa: Y015
+    _WhichOneofArgType__size_bytes: _TypeAlias = _typing.Literal["_size_bytes", b"_size_bytes"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__size_bytes) -> _WhichOneofReturnType__size_bytes | None: ...
+
+Global___File: _TypeAlias = File  # noqa: Y015
 
 @_typing.final
 class CoflowStatus(_message.Message):
@@ -132,6 +212,10 @@ class CoflowStatus(_message.Message):
     FLOWS_FIELD_NUMBER: _builtins.int
     TOTAL_MB_FIELD_NUMBER: _builtins.int
     DELIVERED_MB_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    DEADLINE_S_FIELD_NUMBER: _builtins.int
+    EARLIEST_DEADLINE_S_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """The submitter's name for it."""
     key: _builtins.int
@@ -141,7 +225,7 @@ class CoflowStatus(_message.Message):
     weight: _builtins.float
     """Its weight."""
     release_s: _builtins.float
-    """Its release time."""
+    """Its release time. While it waits for other coflows, the earliest that this can be."""
     completion_s: _builtins.float
     """When its last byte was received. Set once it has completed."""
     flows: _builtins.int
@@ -150,6 +234,16 @@ class CoflowStatus(_message.Message):
     """The sum of their sizes."""
     delivered_mb: _builtins.float
     """How much of that the receivers have reported."""
+    reason: _builtins.str
+    """Why it was rejected, failed, or was cancelled along with another. Empty otherwise."""
+    deadline_s: _builtins.float
+    """Its deadline, in seconds after its release."""
+    earliest_deadline_s: _builtins.float
+    """If it was rejected: the shortest deadline that could have been promised, in seconds after its release."""
+    @_builtins.property
+    def after(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The ids of the coflows that it comes after."""
+
     def __init__(
         self,
         *,
@@ -162,14 +256,27 @@ class CoflowStatus(_message.Message):
         flows: _builtins.int = ...,
         total_mb: _builtins.float = ...,
         delivered_mb: _builtins.float = ...,
+        reason: _builtins.str = ...,
+        deadline_s: _builtins.float | None = ...,
+        earliest_deadline_s: _builtins.float | None = ...,
+        after: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_completion_s", b"_completion_s", "completion_s", b"completion_s"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_completion_s", b"_completion_s", "_deadline_s", b"_deadline_s", "_earliest_deadline_s", b"_earliest_deadline_s", "completion_s", b"completion_s", "deadline_s", b"deadline_s", "earliest_deadline_s", b"earliest_deadline_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_completion_s", b"_completion_s", "completion_s", b"completion_s", "delivered_mb", b"delivered_mb", "flows", b"flows", "id", b"id", "key", b"key", "release_s", b"release_s", "state", b"state", "total_mb", b"total_mb", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_completion_s", b"_completion_s", "_deadline_s", b"_deadline_s", "_earliest_deadline_s", b"_earliest_deadline_s", "after", b"after", "completion_s", b"completion_s", "deadline_s", b"deadline_s", "delivered_mb", b"delivered_mb", "earliest_deadline_s", b"earliest_deadline_s", "flows", b"flows", "id", b"id", "key", b"key", "reason", b"reason", "release_s", b"release_s", "state", b"state", "total_mb", b"total_mb", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__completion_s: _TypeAlias = _typing.Literal["completion_s"]  # noqa: Y015
     _WhichOneofArgType__completion_s: _TypeAlias = _typing.Literal["_completion_s", b"_completion_s"]  # noqa: Y015
+    _WhichOneofReturnType__deadline_s: _TypeAlias = _typing.Literal["deadline_s"]  # noqa: Y015
+    _WhichOneofArgType__deadline_s: _TypeAlias = _typing.Literal["_deadline_s", b"_deadline_s"]  # noqa: Y015
+    _WhichOneofReturnType__earliest_deadline_s: _TypeAlias = _typing.Literal["earliest_deadline_s"]  # noqa: Y015
+    _WhichOneofArgType__earliest_deadline_s: _TypeAlias = _typing.Literal["_earliest_deadline_s", b"_earliest_deadline_s"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__completion_s) -> _WhichOneofReturnType__completion_s | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__deadline_s) -> _WhichOneofReturnType__deadline_s | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__earliest_deadline_s) -> _WhichOneofReturnType__earliest_deadline_s | None: ...
 
 Global___CoflowStatus: _TypeAlias = CoflowStatus  # noqa: Y015
 
@@ -400,6 +507,8 @@ class GetStatusResponse(_message.Message):
     DELIVERED_MB_FIELD_NUMBER: _builtins.int
     TRAFFIC_FIELD_NUMBER: _builtins.int
     COSTS_FIELD_NUMBER: _builtins.int
+    WAITING_COFLOWS_FIELD_NUMBER: _builtins.int
+    DEADLINES_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     """The scheduling policy."""
     ports: _builtins.int
@@ -414,6 +523,8 @@ class GetStatusResponse(_message.Message):
     """Coflows completed."""
     delivered_mb: _builtins.float
     """All that receivers have reported."""
+    waiting_coflows: _builtins.int
+    """Those of the unfinished coflows that are held back."""
     @_builtins.property
     def down_ports(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The ports that have no agent connected."""
@@ -425,6 +536,10 @@ class GetStatusResponse(_message.Message):
     @_builtins.property
     def costs(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """What control has cost, by name: for example "plans" and "planning_wall_s"."""
+
+    @_builtins.property
+    def deadlines(self) -> Global___Deadlines:
+        """What became of the coflows with deadlines."""
 
     def __init__(
         self,
@@ -439,16 +554,54 @@ class GetStatusResponse(_message.Message):
         delivered_mb: _builtins.float = ...,
         traffic: _abc.Iterable[Global___Traffic] | None = ...,
         costs: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        waiting_coflows: _builtins.int = ...,
+        deadlines: Global___Deadlines | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_now_s", b"_now_s", "now_s", b"now_s"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_now_s", b"_now_s", "deadlines", b"deadlines", "now_s", b"now_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_now_s", b"_now_s", "active_coflows", b"active_coflows", "completed_coflows", b"completed_coflows", "costs", b"costs", "delivered_mb", b"delivered_mb", "down_ports", b"down_ports", "now_s", b"now_s", "policy", b"policy", "ports", b"ports", "speed", b"speed", "traffic", b"traffic"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_now_s", b"_now_s", "active_coflows", b"active_coflows", "completed_coflows", b"completed_coflows", "costs", b"costs", "deadlines", b"deadlines", "delivered_mb", b"delivered_mb", "down_ports", b"down_ports", "now_s", b"now_s", "policy", b"policy", "ports", b"ports", "speed", b"speed", "traffic", b"traffic", "waiting_coflows", b"waiting_coflows"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__now_s: _TypeAlias = _typing.Literal["now_s"]  # noqa: Y015
     _WhichOneofArgType__now_s: _TypeAlias = _typing.Literal["_now_s", b"_now_s"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__now_s) -> _WhichOneofReturnType__now_s | None: ...
 
 Global___GetStatusResponse: _TypeAlias = GetStatusResponse  # noqa: Y015
+
+@_typing.final
+class Deadlines(_message.Message):
+    """Counts of coflows with deadlines. An admitted one that is neither met nor missed is unfinished, or was
+    cancelled or failed.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ADMITTED_FIELD_NUMBER: _builtins.int
+    MET_FIELD_NUMBER: _builtins.int
+    MISSED_FIELD_NUMBER: _builtins.int
+    REJECTED_FIELD_NUMBER: _builtins.int
+    admitted: _builtins.int
+    """Their deadline was promised."""
+    met: _builtins.int
+    """Admitted, and completed in time."""
+    missed: _builtins.int
+    """Admitted, and completed late."""
+    rejected: _builtins.int
+    """Their deadline could not be promised."""
+    def __init__(
+        self,
+        *,
+        admitted: _builtins.int = ...,
+        met: _builtins.int = ...,
+        missed: _builtins.int = ...,
+        rejected: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["admitted", b"admitted", "met", b"met", "missed", b"missed", "rejected", b"rejected"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Deadlines: _TypeAlias = Deadlines  # noqa: Y015
 
 @_typing.final
 class WatchRequest(_message.Message):

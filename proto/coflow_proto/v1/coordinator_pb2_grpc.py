@@ -68,16 +68,17 @@ class CoordinatorServiceServicer:
 
     def Submit(self, request, context):
         """Adds coflows, all of them or none. Repeating a submission is harmless. Fails with INVALID_ARGUMENT for a
-        malformed or oversized coflow, with ALREADY_EXISTS when an id is taken by a coflow with other content, and
-        with RESOURCE_EXHAUSTED while too much is unfinished. The answer comes once the journal has the coflows.
+        malformed or oversized coflow and for an unknown name or a cycle in `after`, with ALREADY_EXISTS when an id
+        is taken by a coflow with other content, and with RESOURCE_EXHAUSTED while too much is unfinished. The answer
+        comes once the journal has the coflows. A rejected deadline is no error: it is that coflow's state.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Cancel(self, request, context):
-        """Ends a coflow and stops its senders. One that has already ended stays as it is. Fails with NOT_FOUND for an
-        id that was never submitted. The answer comes once the journal has the end.
+        """Ends a coflow and all that wait for it, and stops its senders. One that has already ended stays as it is.
+        Fails with NOT_FOUND for an id that was never submitted. The answer comes once the journal has the end.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

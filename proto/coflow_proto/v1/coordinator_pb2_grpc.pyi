@@ -38,12 +38,13 @@ class CoordinatorServiceStub:
     def __new__(cls, channel: _aio.Channel) -> CoordinatorServiceAsyncStub: ...
     Submit: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.SubmitRequest, _coordinator_pb2.SubmitResponse]
     """Adds coflows, all of them or none. Repeating a submission is harmless. Fails with INVALID_ARGUMENT for a
-    malformed or oversized coflow, with ALREADY_EXISTS when an id is taken by a coflow with other content, and
-    with RESOURCE_EXHAUSTED while too much is unfinished. The answer comes once the journal has the coflows.
+    malformed or oversized coflow and for an unknown name or a cycle in `after`, with ALREADY_EXISTS when an id
+    is taken by a coflow with other content, and with RESOURCE_EXHAUSTED while too much is unfinished. The answer
+    comes once the journal has the coflows. A rejected deadline is no error: it is that coflow's state.
     """
     Cancel: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.CancelRequest, _coordinator_pb2.CancelResponse]
-    """Ends a coflow and stops its senders. One that has already ended stays as it is. Fails with NOT_FOUND for an
-    id that was never submitted. The answer comes once the journal has the end.
+    """Ends a coflow and all that wait for it, and stops its senders. One that has already ended stays as it is.
+    Fails with NOT_FOUND for an id that was never submitted. The answer comes once the journal has the end.
     """
     GetCoflow: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.GetCoflowRequest, _coordinator_pb2.GetCoflowResponse]
     """Describes one coflow. Fails with NOT_FOUND for an id that was never submitted."""
@@ -59,12 +60,13 @@ class CoordinatorServiceAsyncStub(CoordinatorServiceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Submit: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.SubmitRequest, _coordinator_pb2.SubmitResponse]  # type: ignore[assignment]
     """Adds coflows, all of them or none. Repeating a submission is harmless. Fails with INVALID_ARGUMENT for a
-    malformed or oversized coflow, with ALREADY_EXISTS when an id is taken by a coflow with other content, and
-    with RESOURCE_EXHAUSTED while too much is unfinished. The answer comes once the journal has the coflows.
+    malformed or oversized coflow and for an unknown name or a cycle in `after`, with ALREADY_EXISTS when an id
+    is taken by a coflow with other content, and with RESOURCE_EXHAUSTED while too much is unfinished. The answer
+    comes once the journal has the coflows. A rejected deadline is no error: it is that coflow's state.
     """
     Cancel: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.CancelRequest, _coordinator_pb2.CancelResponse]  # type: ignore[assignment]
-    """Ends a coflow and stops its senders. One that has already ended stays as it is. Fails with NOT_FOUND for an
-    id that was never submitted. The answer comes once the journal has the end.
+    """Ends a coflow and all that wait for it, and stops its senders. One that has already ended stays as it is.
+    Fails with NOT_FOUND for an id that was never submitted. The answer comes once the journal has the end.
     """
     GetCoflow: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.GetCoflowRequest, _coordinator_pb2.GetCoflowResponse]  # type: ignore[assignment]
     """Describes one coflow. Fails with NOT_FOUND for an id that was never submitted."""
@@ -83,8 +85,9 @@ class CoordinatorServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_coordinator_pb2.SubmitResponse, _abc.Awaitable[_coordinator_pb2.SubmitResponse]]:
         """Adds coflows, all of them or none. Repeating a submission is harmless. Fails with INVALID_ARGUMENT for a
-        malformed or oversized coflow, with ALREADY_EXISTS when an id is taken by a coflow with other content, and
-        with RESOURCE_EXHAUSTED while too much is unfinished. The answer comes once the journal has the coflows.
+        malformed or oversized coflow and for an unknown name or a cycle in `after`, with ALREADY_EXISTS when an id
+        is taken by a coflow with other content, and with RESOURCE_EXHAUSTED while too much is unfinished. The answer
+        comes once the journal has the coflows. A rejected deadline is no error: it is that coflow's state.
         """
 
     @_abc_1.abstractmethod
@@ -93,8 +96,8 @@ class CoordinatorServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _coordinator_pb2.CancelRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_coordinator_pb2.CancelResponse, _abc.Awaitable[_coordinator_pb2.CancelResponse]]:
-        """Ends a coflow and stops its senders. One that has already ended stays as it is. Fails with NOT_FOUND for an
-        id that was never submitted. The answer comes once the journal has the end.
+        """Ends a coflow and all that wait for it, and stops its senders. One that has already ended stays as it is.
+        Fails with NOT_FOUND for an id that was never submitted. The answer comes once the journal has the end.
         """
 
     @_abc_1.abstractmethod
