@@ -11,6 +11,7 @@ import typer
 from coflow.errors import InputError
 from coflow_cli import network, options
 from coflow_cli.run import BypassBelow, Control
+from coflow_cli.terminal import printable
 
 Listen = Annotated[str, typer.Option("--listen", metavar="HOST", help="The address to listen on.")]
 
@@ -214,9 +215,13 @@ def _serve(start: Callable[[], Awaitable[None]]) -> None:
         with contextlib.suppress(asyncio.CancelledError):
             await serving
 
+    class AsText(logging.Formatter):
+        def formatMessage(self, record: logging.LogRecord) -> str:
+            return printable(super().formatMessage(record))  # it may quote a peer
+
     allow_many_connections()
     handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+    handler.setFormatter(AsText("%(asctime)s %(message)s"))
     logs = [logging.getLogger(name) for name in ("coflow_agents", "coflow_coordinator")]
     for log in logs:
         log.setLevel(logging.INFO)

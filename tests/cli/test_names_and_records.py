@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import json
+import logging
 import sys
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from coflow.experiments import plots as paper_plots
 from coflow.experiments import processes
 from coflow.experiments.cases import Outcome
 from coflow_cli.main import main
+from coflow_cli.serve import _serve
 
 TRACE = "3 2\n=1+1 0 1 0 2 1:128 2:128\n<b>x</b> 500 1 0 1 1:128\n"
 NAME = "=<i>\x1b]0;title\x07"
@@ -85,3 +87,11 @@ def test_reproduce_records_its_run_and_keeps_a_report_that_differs(coflow, monke
     record = json.loads(Path("saved/reproduction.json").read_text())
     assert record["options"]["only"] == ["fig5"]
     assert record["trace"]["sha256"] == hashlib.sha256(TRACE.encode()).hexdigest()
+
+
+def test_a_services_log_keeps_a_peers_words_as_text(capsys):
+    async def start():
+        logging.getLogger("coflow_agents").warning("refused: %s", NAME)
+
+    _serve(start)
+    assert capsys.readouterr().err.endswith("refused: =<i>\\x1b]0;title\\x07\n")

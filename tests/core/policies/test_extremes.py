@@ -5,6 +5,7 @@ import pytest
 
 import coflow
 from coflow.audit import audit
+from tests.coordinator.fabric import Fabric
 
 BYTE_MB, PETABYTE_MB = 2.0**-20, 2.0**30
 
@@ -76,3 +77,12 @@ def test_the_bound_counts_an_empty_coflows_release_and_no_weightless_coflow():
     assert coflow.bound(coflow.from_flows(flows, release_s=[3, 0], weight=[2, 0])).lower_bound_s == 6
     nothing = coflow.bound(coflow.from_flows(flows, weight=0))
     assert (nothing.lower_bound_s, nothing.gap) == (0, 0)
+
+
+@pytest.mark.parametrize("name", coflow.policy_names())
+def test_agents_handle_zeros_and_a_single_byte(name):
+    flows = [("free", 0, 1, 128), ("free", 1, 0, 0), ("empty", 0, 1, 0), ("byte", 0, 1, BYTE_MB)]
+    workload = coflow.from_flows(flows, release_s=[0, 0.5, 0.5], weight=[0, 1, 1])
+    fabric = Fabric(workload, name).run()
+    assert np.isfinite(fabric.completion_s).all()
+    assert audit(workload, fabric.segments(), fabric.completion_s, slack_s=1e-6) == []
