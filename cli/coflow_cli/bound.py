@@ -28,6 +28,10 @@ def bound(
     link_rate: options.LinkRate = None,
     weights: options.Weights = None,
     seed: options.Seed = 0,
+    trace_format: options.TraceFormat = None,
+    time_unit: options.TimeUnit = None,
+    size_unit: options.SizeUnit = None,
+    decimal_mark: options.DecimalMark = None,
     as_json: options.Json = False,
 ) -> None:
     """Prove a lower bound on every schedule's total weighted completion time."""
@@ -38,6 +42,10 @@ def bound(
         link_rate=link_rate,
         weights=weights,
         seed=seed,
+        trace_format=trace_format,
+        time_unit=time_unit,
+        size_unit=size_unit,
+        decimal_mark=decimal_mark,
     )
 
     from coflow.lp import solve_workload

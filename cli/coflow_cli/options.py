@@ -61,6 +61,12 @@ SizeUnit = Annotated[
     str | None,
     typer.Option("--size-unit", metavar="B|KB|MB|GB|TB", help="The unit of the trace's sizes."),
 ]
+DecimalMark = Annotated[
+    str | None,
+    typer.Option(
+        "--decimal-mark", metavar="point|comma", help="Settles what 1.500 and 1,500 mean in the trace."
+    ),
+]
 ArrivalScale = Annotated[
     float,
     typer.Option(
@@ -160,14 +166,22 @@ Audit = Annotated[
 
 
 def read(
-    path: Path | None, trace_format: str | None, time_unit: str | None, size_unit: str | None
+    path: Path | None,
+    trace_format: str | None,
+    time_unit: str | None,
+    size_unit: str | None,
+    decimal_mark: str | None = None,
 ) -> Trace | None:
     """The trace at `path` as it stands, if there is one."""
     from coflow.formats import ReadOptions, read_trace
 
-    given = ReadOptions(format=trace_format, time_unit=time_unit, size_unit=size_unit)
+    given = ReadOptions(
+        format=trace_format, time_unit=time_unit, size_unit=size_unit, decimal_mark=decimal_mark
+    )
     if path is None and given != ReadOptions():
-        raise InputError("--format, --time-unit and --size-unit describe a trace file: name one")
+        raise InputError(
+            "--format, --time-unit, --size-unit and --decimal-mark describe a trace file: name one"
+        )
     return None if path is None else read_trace(path, given)
 
 
@@ -182,12 +196,13 @@ def load(
     trace_format: str | None = None,
     time_unit: str | None = None,
     size_unit: str | None = None,
+    decimal_mark: str | None = None,
 ) -> Trace:
     """The trace at `path`, or the demo for None, with the options applied to its workload."""
     from coflow.formats import Trace
     from coflow.generate import demo_workload
 
-    trace = read(path, trace_format, time_unit, size_unit) or Trace(demo_workload(seed), "demo")
+    trace = read(path, trace_format, time_unit, size_unit, decimal_mark) or Trace(demo_workload(seed), "demo")
     workload = adjust(
         trace.workload,
         arrival_scale=arrival_scale,

@@ -52,10 +52,13 @@ def overhead(
     speed: Speed = 1.0,
     jobs: Jobs = None,
     seed: options.Seed = 0,
+    trace_format: options.TraceFormat = None,
+    time_unit: options.TimeUnit = None,
+    size_unit: options.SizeUnit = None,
+    decimal_mark: options.DecimalMark = None,
     as_json: options.Json = False,
 ) -> None:
     """Measure what control costs, by agents, control mode, delay, re-solve period and bypass threshold."""
-    from coflow.formats import read_trace
     from coflow.summary import to_json
     from coflow_emulator.options import RunOptions
     from coflow_emulator.overhead import report
@@ -68,7 +71,7 @@ def overhead(
         if path is not None:
             raise InputError("a trace has its own number of agents: leave out --agents")
         grid = replace(grid, agents=_counts(agents))
-    trace = None if path is None else read_trace(path)
+    trace = options.read(path, trace_format, time_unit, size_unit, decimal_mark)
     sweeps = [name.strip() for names in only or () for name in names.split(",")]
     study = plan(None if trace is None else trace.workload, grid, setup, policy, sweeps)
     report.prepare(out)

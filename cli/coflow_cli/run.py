@@ -129,6 +129,10 @@ def run(
     listen: Listen = "127.0.0.1",
     tls: network.Tls = None,
     insecure: network.Insecure = False,
+    trace_format: options.TraceFormat = None,
+    time_unit: options.TimeUnit = None,
+    size_unit: options.SizeUnit = None,
+    decimal_mark: options.DecimalMark = None,
     as_json: options.Json = False,
     out: options.Out = None,
     segments: options.WithSegments = False,
@@ -164,6 +168,10 @@ def run(
         link_rate=link_rate,
         weights=weights,
         seed=seed,
+        trace_format=trace_format,
+        time_unit=time_unit,
+        size_unit=size_unit,
+        decimal_mark=decimal_mark,
     )
     for holder in COORDINATOR, CLIENT, Identity.agent(range(trace.workload.ports)):
         setup.security.credentials(holder)  # a missing file is reported before anything starts

@@ -21,6 +21,10 @@ def simulate(
     link_rate: options.LinkRate = None,
     weights: options.Weights = None,
     seed: options.Seed = 0,
+    trace_format: options.TraceFormat = None,
+    time_unit: options.TimeUnit = None,
+    size_unit: options.SizeUnit = None,
+    decimal_mark: options.DecimalMark = None,
     as_json: options.Json = False,
     out: options.Out = None,
     segments: options.WithSegments = False,
@@ -34,6 +38,10 @@ def simulate(
         link_rate=link_rate,
         weights=weights,
         seed=seed,
+        trace_format=trace_format,
+        time_unit=time_unit,
+        size_unit=size_unit,
+        decimal_mark=decimal_mark,
     )
 
     from coflow import simulation

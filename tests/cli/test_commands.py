@@ -48,7 +48,7 @@ def figures(coflow):
 
 
 def test_inspect_shows_what_was_read(coflow, figures):
-    assert figures("inspect trace") == {
+    assert dict(list(figures("inspect trace").items())[:7]) == {
         "format": "coflow-benchmark",
         "ports": 3,
         "coflows": 2,
@@ -59,7 +59,8 @@ def test_inspect_shows_what_was_read(coflow, figures):
     }
     assert figures("inspect trace --arrival-scale 4")["last_release_s"] == 2
     assert figures("inspect trace --min-flows 2")["total_mb"] == 256
-    assert "384 MB" in coflow("inspect trace")[1]
+    assert figures("inspect trace --time-unit s --size-unit GB")["coflow_mb"]["max"] == 256 * 1024
+    assert all(text in coflow("inspect trace")[1] for text in ("384 MB", "Times are in ms", "Offered load"))
 
 
 def test_simulate_and_bound_find_the_best_order(coflow, figures):

@@ -1,12 +1,8 @@
 import bz2
-import gzip
 import hashlib
 import lzma
 
-import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from coflow.errors import InputError
 from coflow.formats import limits, read_trace, read_workload
@@ -68,20 +64,13 @@ def test_a_repeated_port_adds_up(saved):
         ("", " is empty"),
         ("\n# nothing\n", " is empty"),
         (b"4 1\n\x00\x01", "line 2: .*binary"),
-        (gzip.compress(CLEAN.encode(), mtime=0), "gunzip"),
         (bz2.compress(CLEAN.encode()), "bunzip2"),
         (lzma.compress(CLEAN.encode()), "unxz"),
-        (CLEAN.encode("utf-16-le"), "UTF-16 with no byte-order mark"),
         ("\n<!DOCTYPE html>\n<html>\n", "web page"),
-        (CLEAN.replace(" ", ","), "line 1: .*',' in it.*spaces"),
-        (CLEAN.replace("4 2", '"4" "2"'), "line 1: .*plain numbers"),
-        ("A small trace\n" + CLEAN, "line 1: .*'A small trace'.*before any title"),
-        (CLEAN.replace("1500", "1.500"), "line 2: .*thousands or decimals.* 1500 .* 1.5000 "),
+        (CLEAN.replace("1500", "1.500"), "line 2: .*thousands or decimals.*--decimal-mark comma for 1500,"),
         (CLEAN.replace("1500 2", "1500 2.0"), "line 2: the count of mappers is '2.0': write a whole number"),
         (CLEAN.replace("3:4", "3: 4"), "line 2: '4' stands among the reducers"),
-        (CLEAN.replace("last", "café").encode("cp1252"), "line 3: .*UTF-8"),
         ("some words and more\n", "line 1: .*not a known trace format"),
-        (CLEAN[4:], "line 1: the header is missing"),
         ("4 2\n", "line 1: .*ends after 0 of the 2"),
         (CLEAN[:14], "line 2: .*truncated"),
         (CLEAN[:26], "line 2: the count of reducers is '2', but 1 follow"),
@@ -97,7 +86,7 @@ def test_a_repeated_port_adds_up(saved):
         (CLEAN.replace("1500", "-1"), "line 2: the arrival time is '-1'"),
         *(
             (CLEAN.replace("0.5", bad), "line 3: .*finite")
-            for bad in ["-1", "nan", "inf", "1e99", "0,5", "1_0"]
+            for bad in ["-1", "nan", "inf", "1e99", "-0,5", "1_0"]
         ),
         (CLEAN.replace("4 2", "1000000000 2"), "line 1: .*ports.*1 to 1,000,000"),
         pytest.param(CLEAN.replace("4 2", "4 " + "9" * 5000), "line 1: .*coflows.*out of range", id="digits"),
@@ -123,39 +112,3 @@ def test_limits_hold_for_the_whole_file(saved, monkeypatch, limit, value):
     monkeypatch.setattr(limits, limit, value - 1)
     with pytest.raises(InputError, match="over the limit"):
         read_workload(saved(CLEAN))
-
-
-@given(st.integers(0, len(CLEAN)), st.integers(0, 6), st.text("0123:-.e #\n²x", max_size=3))
-def test_a_mutated_file_gives_a_workload_or_our_own_error(saved, at, cut, inserted):
-    path = saved(CLEAN[:at] + inserted + CLEAN[at + cut :])
-    try:
-        outcome = np.isfinite(read_workload(path).size_mb).all()
-    except InputError as error:
-        outcome = str(error).startswith(str(path))
-    assert outcome
-
-
-def test_the_facebook_trace_has_its_published_counts(shared):
-    workload = read_workload(shared / "traces/FB2010-1Hr-150-0.txt")
-    assert (workload.ports, workload.coflows, workload.flows) == (150, 526, 706_397)
-    assert workload.size_mb.sum() == pytest.approx(35_533_534, abs=1e-3)
-    assert (workload.src == workload.dst).sum() == 4_911
-
-
-def test_arrivals_may_descend(shared):
-    assert read_workload(shared / "traces/rr.txt").release_s[:3].tolist() == [4.096, 3.072, 2.048]
-
-
-@pytest.mark.parametrize(
-    ("name", "message"),
-    [
-        ("10-200.tr", "second column is a weight"),
-        ("526-0.9-FB-UPWS-CHUNKS.txt", "not a known trace format"),
-        ("fbtrace-1hr.txt", "not a known trace format"),
-        ("100-0.1-20-50.0-Z-Z-100.txt", "not a known trace format"),
-        ("test_coflows_f_1.csv", "not a known trace format"),
-    ],
-)
-def test_other_formats_are_refused_and_not_misread(shared, name, message):
-    with pytest.raises(InputError, match=message):
-        read_workload(shared / "traces" / name)

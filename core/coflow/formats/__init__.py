@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from os import PathLike
+from dataclasses import dataclass, replace
+from os import PathLike, fspath
 from typing import Protocol
 
 from coflow.errors import InputError
-from coflow.formats import benchmark, workload_json
+from coflow.formats import (
+    benchmark,
+    benchmark_weighted,
+    deepjcsr,
+    sincronia,
+    workload_csv,
+    workload_json,
+    ximulator,
+)
 from coflow.formats.read_options import ReadOptions
 from coflow.formats.source import Source
 from coflow.formats.workload_json import write_workload
@@ -34,6 +42,11 @@ class Format(Protocol):
 # The first to recognise a file reads it.
 FORMATS: dict[str, Format] = {
     workload_json.NAME: workload_json,
+    workload_csv.NAME: workload_csv,
+    "ximulator": ximulator,
+    "sincronia": sincronia,
+    "deepjcsr": deepjcsr,
+    "coflow-benchmark-weighted": benchmark_weighted,
     "coflow-benchmark": benchmark,
 }
 
@@ -59,8 +72,13 @@ def read_trace(path: str | PathLike[str], options: ReadOptions | None = None) ->
     source.assume(
         f"The format is {name}, " + ("as --format says" if named else "by content (--format overrides)")
     )
+    if name == workload_json.NAME and replace(source.options, format=None) != ReadOptions():
+        raise source.error(
+            "a JSON workload is always in seconds and MB, with decimal points: "
+            "leave out --time-unit, --size-unit and --decimal-mark"
+        )
     workload = FORMATS[name].read(source)
-    return Trace(workload, name, source.path, source.sha256, tuple(source.assumptions))
+    return Trace(workload, name, fspath(path), source.sha256, tuple(source.assumptions))
 
 
 def read_workload(path: str | PathLike[str], options: ReadOptions | None = None) -> Workload:

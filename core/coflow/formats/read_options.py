@@ -26,8 +26,11 @@ class ReadOptions:
     format: str | None = None
     time_unit: str | None = None
     size_unit: str | None = None
+    decimal_mark: str | None = None
 
     def __post_init__(self) -> None:
+        if self.decimal_mark not in (None, "point", "comma"):
+            raise InputError(f"--decimal-mark must be point or comma, not {self.decimal_mark!r}")
         for name, units in ("time_unit", TIME_UNITS), ("size_unit", SIZE_UNITS):
             if (given := getattr(self, name)) is None:
                 continue

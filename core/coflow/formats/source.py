@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import hashlib
 import math
 import os
@@ -15,27 +14,13 @@ from numpy.typing import ArrayLike
 
 from coflow.arrays import Floats
 from coflow.errors import InputError
-from coflow.formats import limits
+from coflow.formats import decoding, limits
 from coflow.formats.read_options import SIZE_UNITS, TIME_UNITS, ReadOptions
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_PACKED = (
-    (re.compile(rb"\x1f\x8b"), "gunzip"),
-    (re.compile(rb"BZh[1-9]1AY"), "bunzip2"),
-    (re.compile(rb"\xfd7zXZ"), "unxz"),
-    (re.compile(rb"\x28\xb5\x2f\xfd"), "unzstd"),
-    (re.compile(rb"PK\x03\x04"), "unzip"),
-)
 # What a download leaves when it was given the address of a page about the trace.
 _NOT_THE_FILE = re.compile(r"\s*(<!doctype html|<html|version https://git-lfs|404: not found)", re.IGNORECASE)
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
-_LINE = re.compile(r"^.*$", re.MULTILINE)
+_LINE = re.compile(r"\S.*")
 # A '#' inside a word is data: some formats use it as a separator.
 _COMMENT = re.compile(r"(?<!\S)#")
 
@@ -60,15 +45,16 @@ class Line:
             raise self.error(f"{what} is {quoted(word)}, which is out of range: use {least:,} to {most:,}")
         return int(word)
 
-    def amount(self, word: str, what: str) -> float:
-        """`word` as a size, time or weight."""
+    def amount(self, word: str, what: str, *, written: str | None = None) -> float:
+        """`word` as a size, time or weight. An error quotes it as it was `written`."""
         try:
             value = float(word) if word.isascii() and "_" not in word else math.nan
         except ValueError:
             value = math.nan
         if not 0 <= value <= limits.MAX_AMOUNT:
             raise self.error(
-                f"{what} is {quoted(word)}: write a finite number from 0 to {limits.MAX_AMOUNT:g}, "
+                f"{what} is {quoted(written or word)}: write a finite number from 0 "
+                f"to {limits.MAX_AMOUNT:g}, "
                 "such as 12.5"
             )
         return abs(value)  # "-0" is 0
@@ -86,9 +72,19 @@ class Source:
 
     @staticmethod
     def open(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Source:
-        name = os.fspath(path)
-        data = _read(name)
-        source = Source(name, hashlib.sha256(data).hexdigest(), _decode(name, data), options or ReadOptions())
+        path = os.fspath(path)
+        name = "standard input" if path == decoding.STANDARD_INPUT else path
+        data = decoding.read_bytes(path, name)
+        assumptions: list[str] = []
+        text = decoding.decode(data, name, assumptions.append)
+        source = Source(name, hashlib.sha256(data).hexdigest(), text, options or ReadOptions(), assumptions)
+        if _NOT_THE_FILE.match(text):
+            raise InputError(f"{name} is a web page or a Git LFS pointer, not a trace: download the raw file")
+        if control := _CONTROL.search(text):
+            raise source.error(
+                f"this is binary data ({control[0]!r}), not a trace: give a text file, in UTF-8",
+                text.count("\n", 0, control.start()) + 1,
+            )
         if next(source.lines(), None) is None:
             raise InputError(f"{name} is empty, or has only comments: give a trace with at least one coflow")
         return source
@@ -133,13 +129,16 @@ class Source:
 
     def lines(self) -> Iterator[Line]:
         """The lines that hold data, numbered as an editor does."""
-        for number, match in enumerate(_LINE.finditer(self.text), 1):
+        number, end = 1, 0
+        for match in _LINE.finditer(self.text):
+            number += self.text.count("\n", end, match.start())
+            end = match.end()
             text = match[0]
             if "#" in text:
                 text = _COMMENT.split(text, maxsplit=1)[0]
             if text := text.strip():
                 line = Line(self.path, number, text)
-                # Bytes in another code page do no harm in a comment, so only data is held to UTF-8.
+                # Stray bytes do no harm in a comment, so only data is held to the encoding.
                 if "\ufffd" in text:
                     raise line.error("this is not valid text: save the file as UTF-8")
                 yield line
@@ -148,37 +147,3 @@ class Source:
 def quoted(word: str) -> str:
     """A piece of the file, short and safe to print."""
     return repr(word if len(word) <= 40 else word[:40] + "...")
-
-
-def _read(path: str) -> bytes:
-    most = limits.MAX_FILE_BYTES
-    try:
-        with open(path, "rb") as file:
-            # A pipe states no size, so the read is bounded too.
-            if os.fstat(file.fileno()).st_size <= most and len(data := file.read(most + 1)) <= most:
-                return data
-    except FileNotFoundError:
-        raise InputError(f"{path} does not exist: check the path") from None
-    except IsADirectoryError:
-        raise InputError(f"{path} is a folder: name a trace file in it") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}): check the path and its rights") from None
-    raise InputError(f"{path} is over the limit of {most / 2**20:g} MB for a trace: split it")
-
-
-def _decode(path: str, data: bytes) -> str:
-    for signature, program in _PACKED:
-        if signature.match(data):
-            raise InputError(f"{path} is compressed: unpack it with {program} first")
-    if re.match(rb"([\t-~]\x00){4}|(\x00[\t-~]){4}", data):
-        raise InputError(f"{path} looks like UTF-16 with no byte-order mark: save it as UTF-8")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
-    # A mark doubles when a file is converted twice, and Windows' `copy` ends a file with Ctrl-Z.
-    text = text.lstrip("\ufeff").removesuffix("\x1a")
-    if _NOT_THE_FILE.match(text):
-        raise InputError(f"{path} is a web page or a Git LFS pointer, not a trace: download the raw file")
-    if control := _CONTROL.search(text):
-        line = Line(path, text.count("\n", 0, control.start()) + 1, "")
-        raise line.error(f"this is binary data ({control[0]!r}), not a trace: give a text file, in UTF-8")
-    return text

@@ -1,0 +1,122 @@
+"""From a path to text: standard input, gzip and encodings, within the limits."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import io
+import os
+import re
+import sys
+import zlib
+from collections.abc import Callable
+
+from coflow.errors import InputError
+from coflow.formats import limits
+
+STANDARD_INPUT = "-"
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PACKED = (
+    (re.compile(rb"\x1f\x8b"), "gunzip"),
+    (re.compile(rb"BZh[1-9]1AY"), "bunzip2"),
+    (re.compile(rb"\xfd7zXZ"), "unxz"),
+    (re.compile(rb"\x28\xb5\x2f\xfd"), "unzstd"),
+    (re.compile(rb"PK\x03\x04"), "unzip"),
+    (re.compile(rb".{257}ustar[ \x00]", re.DOTALL), "tar"),
+)
+_CODE_PAGES = [f"cp{number}" for number in (1252, 1250, 1251, *range(1253, 1258), 932, 949, 950)] + ["gbk"]
+_SAMPLE_BYTES = 2**16
+
+
+def read_bytes(path: str, name: str) -> bytes:
+    """The file as it is stored. Errors call it `name`."""
+    most = limits.MAX_FILE_BYTES
+    try:
+        if path == STANDARD_INPUT:
+            if sys.stdin is None or sys.stdin.isatty():
+                raise InputError(f"nothing is piped to {name}: pipe a trace in, or name a file")
+            if len(data := sys.stdin.buffer.read(most + 1)) <= most:
+                return data
+        else:
+            with open(path, "rb") as file:
+                # A pipe states no size, so the read is bounded too.
+                if os.fstat(file.fileno()).st_size <= most and len(data := file.read(most + 1)) <= most:
+                    return data
+    except FileNotFoundError:
+        raise InputError(f"{name} does not exist: check the path") from None
+    except IsADirectoryError:
+        raise InputError(f"{name} is a folder: name a trace file in it") from None
+    except OSError as error:
+        raise InputError(f"{name} cannot be read ({error.strerror}): check the path and its rights") from None
+    raise InputError(f"{name} is over the limit of {most / 2**20:g} MB for a trace: split it")
+
+
+def decode(data: bytes, name: str, assume: Callable[[str], None]) -> str:
+    """The text, with "\\n" for every line ending and U+FFFD for bytes that its encoding does not allow."""
+    if data.startswith(b"\x1f\x8b"):
+        data = _gunzip(data, name)
+    for signature, program in _PACKED:
+        if signature.match(data):
+            raise InputError(f"{name} is compressed or an archive: unpack it with {program} first")
+    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+    if encoding is None and (encoding := _guess_encoding(data)) != "utf-8":
+        assume(f"The text is in {encoding}, by its bytes (save it as UTF-8 if a name looks wrong)")
+    text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    # A mark doubles when a file is converted twice, and Windows' `copy` ends a file with Ctrl-Z.
+    return text.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def _gunzip(data: bytes, name: str) -> bytes:
+    most = min(limits.MAX_FILE_BYTES, max(limits.ANY_GZIP_BYTES, limits.MAX_GZIP_RATIO * len(data)))
+    try:
+        # The size that gzip states can lie, so a first pass measures it and keeps nothing.
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
+            size = 0
+            while size <= most and (piece := file.read(2**18)):
+                size += len(piece)
+            if size <= most:
+                file.seek(0)
+                return file.read(size)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{name} is a truncated or damaged gzip file ({error}): fetch it again") from None
+    raise InputError(
+        f"{name} unpacks to over the limit of {most / 2**20:.4g} MB for a gzip file of its size: "
+        "if it is a real trace, unpack it yourself"
+    )
+
+
+def _guess_encoding(data: bytes) -> str:
+    # Traces are mostly ASCII, which UTF-16 pads with a zero byte on one side.
+    even, odd = data[0:4096:2], data[1:4096:2]
+    for encoding, padding, letters in ("utf-16-le", odd, even), ("utf-16-be", even, odd):
+        if 2 * padding.count(0) > len(padding) > 4 * letters.count(0):
+            return encoding
+    try:
+        data.isascii() or data.decode()
+    except UnicodeDecodeError as error:
+        start = max(data.rfind(b"\n", 0, error.start) + 1, error.start - 1024)
+        return _code_page(data[start : start + _SAMPLE_BYTES])
+    return "utf-8"
+
+
+def _code_page(data: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    # Digits say nothing about a language, and would drown the few words that do.
+    words = dict.fromkeys(word for word in re.split(rb"[\s,;]+", data) if not word.isascii())
+    matches = from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES, preemptive_behaviour=False)
+    if (best := matches.best()) is None:
+        return "cp1252"
+    # A few accents fit many code pages about as well, and then the commonest is the likeliest.
+    western = any(
+        "cp1252" in match.could_be_from_charset and match.chaos <= best.chaos + 0.05 for match in matches
+    )
+    return "cp1252" if western else best.encoding
