@@ -18,6 +18,7 @@ import numpy as np
 
 from benchmarks.table import Options, Row
 from coflow.formats import read_trace
+from coflow.formats.conversion import convert
 from coflow.workload import DEFAULT_LINK_MB_PER_S
 
 # A peer is stopped once it has used this many times the target's multiple of our time.
@@ -139,13 +140,9 @@ def _coflowsim_total_s(scratch: Path) -> float:
 
 
 def _sincronia_command(program: Path, trace: Path, scratch: Path) -> list[str]:
-    workload = read_trace(trace).workload
-    # It reads whole MB only.
-    flows = np.column_stack([workload.src, workload.dst, np.ceil(workload.size_mb).astype(np.int64)])
-    with (scratch / "trace").open("w") as file:
-        print(workload.ports, workload.coflows, file=file)
-        for k, own in enumerate(np.split(flows, workload.flow_start[1:-1])):
-            print(k, 0, len(own), len(set(own[:, 0])), len(set(own[:, 1])), *own.ravel().tolist(), file=file)
+    # It reads whole MB only, so sizes are rounded up.
+    workload = read_trace(trace).workload.with_arrival_scale(0)
+    (scratch / "trace").write_text("".join(convert(workload, "sincronia").text))
     return [str(program.absolute()), str(scratch / "trace"), str(scratch / "log"), "PD", "GREEDY"]
 
 

@@ -12,6 +12,7 @@ from coflow.errors import CoflowError, InputError
 from coflow_cli.bound import bound
 from coflow_cli.certs import certs
 from coflow_cli.compare import compare
+from coflow_cli.convert import convert
 from coflow_cli.generate import generate
 from coflow_cli.inspect import inspect
 from coflow_cli.overhead import overhead
@@ -36,6 +37,7 @@ app.command()(compare)
 app.command()(bound)
 app.command()(inspect)
 app.command()(generate)
+app.command()(convert)
 app.command()(reproduce)
 app.command()(overhead)
 app.command()(coordinator)
