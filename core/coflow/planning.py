@@ -15,6 +15,7 @@ from coflow.engine.driver import Driver
 from coflow.engine.tally import Tally
 from coflow.errors import InputError
 from coflow.policies import Decision, Policy
+from coflow.reservations import Reservations
 from coflow.segments import Segments
 from coflow.workload import Workload
 
@@ -59,12 +60,16 @@ def look_ahead(
     until_s: float,
     previous: Decision | None,
     down: Bools | None = None,
+    reservations: Reservations | None = None,
 ) -> Outlook:
     """The schedule from `start_s` to `until_s`, given what each flow has left at `start_s`.
 
     The policy is asked only where `previous` no longer stands, so planning again from an undisturbed state
     gives the same plan. An offline policy must have been prepared. A coflow with nothing left completes at
     `start_s`, or at its release if that is later. `down` marks ports: their flows neither run nor block.
+
+    Coflows in `reservations` get their rates first, revised for what they have left, and the policy ranks
+    only the others. Nothing is admitted or held back here: `deadline_s` and `after` are the caller's.
     """
     if not (0 <= start_s < math.inf and start_s <= until_s):
         raise InputError(f"cannot look ahead from {start_s} s to {until_s} s")
@@ -76,7 +81,7 @@ def look_ahead(
         down=down,
     )
     tally = Tally()
-    driver = Driver(start, policy, previous, tally)
+    driver = Driver(start, policy, previous, tally, reservations or None)
     decisions = tuple(driver.run(float(until_s)))
     segments, completion_s = driver.engine.segments(), driver.completion_s
     # An event that is tied with the horizon may have run a rounding error past it.

@@ -9,20 +9,34 @@ from collections.abc import Iterator
 import numpy as np
 
 from coflow.arrays import Ints
-from coflow.engine import TIE, Start
+from coflow.engine import TIE, Engine, Start
 from coflow.engine.departures import Departures
+from coflow.engine.reserving_engine import ReservingEngine
 from coflow.engine.tally import Tally
 from coflow.errors import CoflowError
 from coflow.policies import Active, Decision, Policy
 from coflow.policies.progress_turns import decide_in_turns
+from coflow.reservations import Reservations
 
 
 class Driver:
     """One policy on one workload, from a given state. `completion_s` is inf until a coflow completes."""
 
-    def __init__(self, start: Start, policy: Policy, previous: Decision | None, tally: Tally) -> None:
-        workload = start.workload
-        self.engine = policy.engine(start)
+    def __init__(
+        self,
+        start: Start,
+        policy: Policy,
+        previous: Decision | None,
+        tally: Tally,
+        reservations: Reservations | None = None,
+    ) -> None:
+        workload = self._shown = start.workload  # what the policy is shown
+        self.engine: Engine
+        if reservations is None:
+            self.engine, self._reserved = policy.engine(start), np.zeros(workload.coflows, np.bool_)
+        else:
+            self.engine = reserving = ReservingEngine(start, policy.engine, reservations)
+            self._reserved = reserving.reserved  # the policy ranks only the others
         self.completion_s = np.full(workload.coflows, np.inf)
         self._start, self._policy, self._decision, self._tally = start, policy, previous, tally
         waiting = np.flatnonzero(~self.engine.empty)
@@ -64,20 +78,23 @@ class Driver:
         if self._arrival_s[first] <= self.engine.now_s:
             self._arrived = int(self._arrival_s.searchsorted(self.engine.now_s, "right"))
         arrivals = self._arrivals[first : self._arrived]
-        self._active.update(dict.fromkeys(arrivals.tolist()))
+        self._active.update(dict.fromkeys(self._to_rank(arrivals)))
         return arrivals
+
+    def _to_rank(self, arrivals: Ints) -> list[int]:
+        return [k for k in arrivals.tolist() if not self._reserved[k]]
 
     def _must_decide(self, arrivals: Ints) -> bool:
         return (
             self._decision is None
             or self._overtaken
             or self._decision.expires_s <= self.engine.now_s
-            or not self._ranked.issuperset(arrivals.tolist())
+            or not self._ranked.issuperset(self._to_rank(arrivals))
         )
 
     def _decide(self) -> Decision:
         began_s = time.perf_counter()
-        active = Active(self._start.workload, self.engine, np.fromiter(self._active, np.int64))
+        active = Active(self._shown, self.engine, np.fromiter(self._active, np.int64))
         if self._policy.options.delta:
             decision = decide_in_turns(self._policy, active, self._decision)
         else:
@@ -119,7 +136,8 @@ class Driver:
         coflows, at_s = self.engine.advance(until_s)
         self.completion_s[coflows] = at_s
         for k in coflows.tolist():
-            del self._active[k], self._unfinished[self._start.workload.ids[k]]
+            self._active.pop(k, None)
+            del self._unfinished[self._start.workload.ids[k]]
         if len(coflows) and self._decision is not None:
             self._overtaken = self._decision.until_completion
         return coflows
