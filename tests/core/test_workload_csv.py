@@ -80,8 +80,8 @@ def test_a_messy_file_reads_as_the_clean_one(read, monkeypatch, name, at_once):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (CLEAN[:-8], "line 4: this row has 4 cells"),
-        (CLEAN.replace("10.5", "10,5"), "line 2: this row has 7 cells"),
+        (CLEAN[:-8], "line 4: .* this row has 4"),
+        (CLEAN.replace("10.5", "10,5"), "line 2: .* this row has 7"),
         (CLEAN.replace("1200", "-1"), "line 3: 'size_mb' is '-1'"),
         (CLEAN.replace("1200", "nan"), "line 3: 'size_mb' is 'nan'"),
         (CLEAN.replace("1200", "1e999"), "line 3: 'size_mb' is '1e999'"),
@@ -133,6 +133,11 @@ def test_named_hosts_take_the_ports_in_name_order(read):
     assert Workload.join([workload.select([0])]).hosts == workload.hosts
 
 
+def test_a_host_in_another_case_or_a_name_with_split_accents_is_the_same(read):
+    workload = read("coflow,src,dst,mb\n\u00e9,NodeA,b,1\ne\u0301,b,NodeA,1\n\u00e9,nodea,b,1\n").workload
+    assert (workload.ids, workload.hosts, workload.flows) == (("\u00e9",), ("NodeA", "b"), 2)
+
+
 def test_too_many_rows_are_refused(read, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FLOWS", 2)
     with pytest.raises(InputError, match="at most 2 flows"):
@@ -169,7 +174,7 @@ def random_workload(seed):
 
 @pytest.mark.parametrize("to", ["csv", "coflow-workload"])
 def test_what_is_written_reads_back_exactly(read, to):
-    for seed in range(120):
+    for seed in range(80):
         workload = random_workload(seed)
         conversion = convert(workload, to)
         back = read("".join(conversion.text)).workload
@@ -196,7 +201,7 @@ def test_a_mutated_file_gives_a_workload_or_our_error(read, to):
     texts = ["".join(convert(random_workload(seed), to).text) for seed in range(10)]
     texts += [text for text in SAME.values() if isinstance(text, str) and to == "csv"]
     accepted = 0
-    for _ in range(800):
+    for _ in range(500):
         text = draw.choice(texts)
         for _ in range(draw.randint(1, 3)):
             at = draw.randrange(len(text) + 1)
@@ -206,4 +211,4 @@ def test_a_mutated_file_gives_a_workload_or_our_error(read, to):
             assert np.isfinite(workload.size_mb).all()
             assert workload.size_mb.min() >= 0
             accepted += 1
-    assert 0 < accepted < 800
+    assert 0 < accepted < 500

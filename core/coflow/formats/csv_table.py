@@ -143,7 +143,7 @@ class Table:
             else f"put quotes round a name or number that holds {SEPARATORS[self.separator]}"
         )
         raise self.source.error(
-            f"this row has {len(cells):,} cells, and the header on line {self.line} has {width}: {remedy}",
+            f"the header on line {self.line} has {width} cells, and this row has {len(cells):,}: {remedy}",
             line,
         )
 

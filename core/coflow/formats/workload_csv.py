@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -60,9 +61,8 @@ def read(source: Source) -> Workload:
     source.assume(f"The header is on line {table.line}, and {SEPARATORS[table.separator]} separate the cells")
     first_port = source.options.first_port if isinstance(source.options, CsvOptions) else None
     rows = _Rows(table)
-    # A file that we wrote has its rows in the workload's order, which settles ties in a schedule.
-    ours = rows.has("format_version")
-    ids, coflow = rows.coflows(in_file_order=ours)
+    ours = rows.ours
+    ids, coflow = rows.coflows()
     ports, hosts, src, dst = rows.ports(0 if ours and first_port is None else first_port)
     release_s, flow_release_s = rows.releases(coflow, ids)
     size_mb = rows.filled("size_mb")
@@ -125,6 +125,8 @@ class _Rows:
     def __init__(self, table: Table) -> None:
         self._table, self._source = table, table.source
         self._places = _places(table)
+        # A file that we wrote has exact names, and rows in the workload's order, which settles ties.
+        self.ours = self.has("format_version")
         coflows, hosts = (defaultdict[str, int](count().__next__) for _ in range(2))
         self._cells = {"coflow": coflows, "src": hosts, "dst": hosts}
         numeric = [place for name, place in self._places.items() if name not in self._cells]
@@ -167,10 +169,12 @@ class _Rows:
         self._refuse(np.isnan(values), f"{self._title(name)} is empty: fill it in")
         return values
 
-    def coflows(self, *, in_file_order: bool) -> tuple[list[str], Ints]:
+    def coflows(self) -> tuple[list[str], Ints]:
         """The ids, and each row's place among them."""
         names = self._names("coflow")
-        ids = list(dict.fromkeys(names)) if in_file_order else sorted(set(names), key=_naturally)
+        if len({name.casefold() for name in names}) < len(set(names)):
+            self._source.assume("Coflow ids that differ only in letter case are different coflows")
+        ids = list(dict.fromkeys(names)) if self.ours else sorted(set(names), key=_naturally)
         return ids, _positions(names, ids)[self._values["coflow"]]
 
     def ports(self, first: int | None) -> tuple[int, list[str] | None, Ints, Ints]:
@@ -178,6 +182,7 @@ class _Rows:
         names = self._names("src", "dst")
         hosts: list[str] | None
         if word := next((name for name in names if not _LIKE_A_NUMBER.fullmatch(name)), None):
+            names = names if self.ours else self._one_spelling(names)
             hosts = sorted(set(names), key=_naturally)
             self._source.assume(f"Hosts have names, such as {quoted(word)}, and take the ports in name order")
             ports, port = len(hosts), _positions(names, hosts)
@@ -269,9 +274,16 @@ class _Rows:
                 self._refuse_name(code, columns, "is empty: fill it in")
             if not name.isprintable() or "\ufffd" in name:
                 self._refuse_name(code, columns, f"is {quoted(name)}: use visible text, saved as UTF-8")
-        if len({name.casefold() for name in names}) < len(set(names)):
-            self._source.assume("Names that differ only in letter case are different names")
-        return names
+        return names if self.ours else [unicodedata.normalize("NFC", name) for name in names]
+
+    def _one_spelling(self, names: list[str]) -> list[str]:
+        """Host names, which know no letter case, each in its most used spelling."""
+        uses = np.bincount(np.concatenate([self._values["src"], self._values["dst"]]))
+        keys = [unicodedata.normalize("NFKC", name).casefold() for name in names]
+        usual = {key: name for _, name, key in sorted(zip(uses.tolist(), names, keys, strict=True))}
+        if len(usual) < len(set(names)):
+            self._source.assume("Host names that differ only in letter case are one host")
+        return [usual[key] for key in keys]
 
     def _refuse_name(self, code: int, columns: tuple[str, ...], problem: str) -> None:
         for name in columns:
