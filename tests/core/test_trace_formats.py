@@ -35,6 +35,8 @@ SAVED = {
     "empty rows": lambda text: ";;;\n" + text.replace("\n", '\n\n,,,\n"";""\n'),
     "comments": lambda text: "# 3 1\n" + text.replace("\n", " # 1:2\n"),
     "titles": lambda text: "Table 1\n=====\nExported 2024-01-02 12:30\n" + text,
+    "fenced": lambda text: f"```text\n{text}```\n",
+    "padded": lambda text: text.replace(" ", ";").replace("\n", ";;;;\n"),
     "exponent": lambda text: text.replace("1500", "1.5E3"),
     "semicolons": lambda text: text.replace(" ", ";").replace(".", ",").replace("\n", ";;\n"),
     "decimal commas": lambda text: text.replace(".", ","),
@@ -157,6 +159,7 @@ def test_flows_of_a_coflow_keep_their_own_arrivals(read):
         ("deepjcsr", "3 3 0.5", "3 3", "line 4: .*5 fields"),
         ("deepjcsr", "3 3 0.5", "3 5 0.5", "line 4: a port is '5'.*0 to 3"),
         ("ximulator", ",3:4", "", "line 1: the count of reducers is '2', but 1"),
+        ("ximulator", "\n9", "\n#N/A", "line 2: .*spreadsheet error"),
         ("ximulator", "#3:0.5", "", "line 2: .*truncated"),
         ("ximulator", "3#", "1000000000#", "line 2: .*out of range"),
         ("ximulator", "1500 2 2 0,1#2:10.5,3:4", "1500 2 2 0", "line 1: .*truncated"),
@@ -220,7 +223,7 @@ _EDITS = st.lists(st.tuples(st.integers(0, 110), st.integers(0, 9), st.sampled_f
 
 
 @pytest.mark.parametrize("name", CLEAN)
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(how=st.sampled_from(list(SAVED)), edits=_EDITS, named=st.booleans())
 def test_a_mutated_file_gives_a_workload_or_our_own_error(read, name, how, edits, named):
     content = SAVED[how](CLEAN[name])

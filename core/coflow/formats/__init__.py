@@ -42,10 +42,10 @@ class Format(Protocol):
 # The first to recognise a file reads it.
 FORMATS: dict[str, Format] = {
     workload_json.NAME: workload_json,
-    workload_csv.NAME: workload_csv,
-    "ximulator": ximulator,
     "sincronia": sincronia,
     "deepjcsr": deepjcsr,
+    workload_csv.NAME: workload_csv,
+    "ximulator": ximulator,
     "coflow-benchmark-weighted": benchmark_weighted,
     "coflow-benchmark": benchmark,
 }

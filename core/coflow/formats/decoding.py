@@ -67,8 +67,10 @@ def decode(data: bytes, name: str, assume: Callable[[str], None]) -> str:
         if signature.match(data):
             raise InputError(f"{name} is compressed or an archive: unpack it with {program} first")
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    if encoding is None and (encoding := _guess_encoding(data)) != "utf-8":
-        assume(f"The text is in {encoding}, by its bytes (save it as UTF-8 if a name looks wrong)")
+    if encoding is None:
+        encoding = _guess_encoding(data)
+        if encoding != "utf-8":
+            assume(f"The text is in {encoding}, by its bytes (save it as UTF-8 if a name looks wrong)")
     text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
     # A mark doubles when a file is converted twice, and Windows' `copy` ends a file with Ctrl-Z.
     return text.lstrip("\ufeff").removesuffix("\x1a")
@@ -87,9 +89,10 @@ def _gunzip(data: bytes, name: str) -> bytes:
                 return file.read(size)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{name} is a truncated or damaged gzip file ({error}): fetch it again") from None
+    remedy = "split it" if most == limits.MAX_FILE_BYTES else "unpack it yourself"
     raise InputError(
         f"{name} unpacks to over the limit of {most / 2**20:.4g} MB for a gzip file of its size: "
-        "if it is a real trace, unpack it yourself"
+        f"if it is a real trace, {remedy}"
     )
 
 

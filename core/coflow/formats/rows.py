@@ -18,6 +18,7 @@ _PADDING = ' \t;,"'
 _WORD = re.compile(r'[^\s;,"]+')
 _NUMBER = re.compile(r"[-+.]?\d[\d.:#eE+-]*")
 _COMMA_CELL = re.compile(r'"[^"]*"|[^,"]+')
+_SPREADSHEET_ERROR = re.compile(r"^#(N/A|[A-Z/0]+[!?])[ \t;,]+\d", re.MULTILINE)
 
 
 class Rows:
@@ -61,6 +62,12 @@ class Rows:
             raise self.first.error(
                 f"{quoted(self.first.text)} is neither a whole row nor the header '{' '.join(counts)}': "
                 "correct it, or put '#' before it if it is a title"
+            )
+        # Such a row passes for a comment, and without a header's count its coflow would vanish unnoticed.
+        if not self.header and (lost := _SPREADSHEET_ERROR.search(self.source.text)):
+            raise self.source.error(
+                f"the id is the spreadsheet error '#{lost[1]}': write an id, or remove the row",
+                self.source.text.count("\n", 0, lost.start()) + 1,
             )
         most = {"ports": MAX_PORTS, "coflows": limits.MAX_COFLOWS, "flows": limits.MAX_FLOWS}
         for name, word in zip(counts, self.header, strict=False):
@@ -117,8 +124,8 @@ class Rows:
         return workload
 
     def _filled(self) -> Iterator[Line]:
-        """A spreadsheet saves an empty row as its separators."""
-        return (line for line in self.source.lines() if line.text.strip(_PADDING))
+        """A spreadsheet saves an empty row as its separators, and a pasted file may keep its code fence."""
+        return (line for line in self.source.lines() if line.text.strip(_PADDING + "`"))
 
     def _split(self, line: Line) -> list[str]:
         if len(line.text) > limits.MAX_ROW_CHARS:
