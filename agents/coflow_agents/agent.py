@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from coflow_agents.backplane import Backplane
+from coflow_agents.files.store import FileStore
 from coflow_proto.messages import (
     ClockProbe,
     ClockReply,
+    FileOrders,
     FromAgent,
     Hello,
+    Inquiry,
     PeerError,
     Peers,
     Report,
@@ -20,6 +24,7 @@ from coflow_proto.messages import (
 
 HELLO_EVERY_S = 2.0
 MAX_EARLY_TIMETABLES = 16
+MAX_FAILURES_KEPT = 10_000
 
 
 class Agent:
@@ -40,6 +45,12 @@ class Agent:
         self._receipts: list[tuple[int, float]] = []
         self._hello_at_s = math.inf
         self._report_at_s = -math.inf
+        self._files: FileStore | None = None
+        self._failures: dict[int, str] = {}  # reported, but perhaps to a coordinator that died first
+
+    def introduce(self, name: str, files: FileStore | None) -> None:
+        """Before connecting: what manifests call this host, and the store that its data plane was given."""
+        self._hello, self._files = replace(self._hello, name=name, serves_files=files is not None), files
 
     def connect(self, local_s: float) -> list[FromAgent]:
         """A new stream to the coordinator is open: what to send on it first."""
@@ -60,6 +71,12 @@ class Agent:
                 self._take_welcome(message)
             case ClockReply():
                 self._backplane.clock.observe(message, local_s)
+            case FileOrders() if self._files is not None:
+                self._files.follow(self.port, message)
+            case Inquiry() if self._files is not None:
+                self._files.inquire(self.port, message)
+            case _:
+                raise PeerError("this agent has no root, and was told of files")
         self._take_timetables(local_s)
 
     def poll(self, local_s: float, *, quiet: bool = False) -> list[FromAgent]:
@@ -74,11 +91,14 @@ class Agent:
             if not (self._receipts or self._link in receivers.with_news):
                 self._report_at_s = local_s + welcome.report_every_wall_s
             elif local_s >= self._report_at_s or self._link in receivers.urgent:
+                totals, short = receivers.take_news(self._link)
                 messages.append(
-                    Report(welcome.epoch, *receivers.take_news(self._link), tuple(self._receipts))
+                    Report(welcome.epoch, totals, short, tuple(self._receipts), self._take_failures())
                 )
                 self._receipts = []
                 self._report_at_s = local_s + welcome.report_every_wall_s
+            if self._files is not None:
+                messages += self._files.take_findings(self.port)
         elif local_s >= self._hello_at_s:
             messages.append(self._hello)
             self._hello_at_s = local_s + HELLO_EVERY_S
@@ -99,6 +119,22 @@ class Agent:
         self._backplane.configure(self._link, welcome)
         self._backplane.receivers.resynchronise(self._link, welcome.live)
         self._learn(welcome.peers)
+        new_workload = last is None or welcome.origin_wall_s != last.origin_wall_s
+        if self._files is not None:
+            self._files.resynchronise(self.port, welcome.files, new_workload=new_workload)
+        reported, self._failures = self._failures, {}
+        if new_workload:
+            self._backplane.failures.pop(self._link, None)
+        elif reported:
+            for key in reported.keys() & welcome.live:
+                self._backplane.fail(self._link, key, reported[key])
+
+    def _take_failures(self) -> tuple[tuple[int, str], ...]:
+        failures = self._backplane.failures.pop(self._link, {})
+        self._failures.update(failures)
+        while len(self._failures) > MAX_FAILURES_KEPT:
+            del self._failures[next(iter(self._failures))]
+        return tuple(failures.items())
 
     def _take_timetables(self, local_s: float) -> None:
         """The first timetable can overtake the first clock reply, and then waits for it."""

@@ -8,9 +8,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from coflow.arrays import Bools
-from coflow_proto.messages import Peers, Records, Timetable
+from coflow_proto.messages import Hello, PeerError, Peers, Records, Timetable
 
 _MAX_OVERDUE = 64
+
+
+class NameTakenError(PeerError):
+    """An agent gave the name of another that is connected."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +32,8 @@ class Sent:
 @dataclass(slots=True)
 class _Port:
     data_address: str = ""
+    name: str = ""
+    serves_files: bool = False
     version: int = 0
     retired: list[int] = field(default_factory=list)
     unreceipted: dict[int, Sent] = field(default_factory=dict)
@@ -43,6 +49,7 @@ class Roster:
         """Ports whose agents may lack something that they were told."""
         self.attached_s = np.full(ports, -np.inf)
         self._ports = [_Port() for _ in range(ports)]
+        self._named: dict[str, int] = {}
         self._moves = 0
         self._moved_at = np.zeros(ports, np.int64)
         self._moves_seen = np.zeros(ports, np.int64)
@@ -52,6 +59,31 @@ class Roster:
     @property
     def behind_on_peers(self) -> Bools:
         return self._moves_seen < self._moves
+
+    def introduce(self, hello: Hello) -> None:
+        """Note an agent's name and whether it serves files. A name outlasts its agent, until it is taken."""
+        state, holder = self._ports[hello.port], self._named.get(hello.name, hello.port)
+        if holder != hello.port:
+            if not self.down[holder]:
+                raise NameTakenError(f"port {holder} has the name {hello.name!r}: choose another")
+            self._ports[holder].name = ""
+        self._named.pop(state.name, None)
+        state.name, state.serves_files = hello.name, hello.serves_files
+        if hello.name:
+            self._named[hello.name] = hello.port
+
+    def port_of(self, host: str) -> int | None:
+        """The port that a name or a number stands for."""
+        if host.isdigit():
+            return int(host) if int(host) < len(self._ports) else None
+        return self._named.get(host)
+
+    def name_of(self, port: int) -> str:
+        return self._ports[port].name
+
+    def serves_files(self, port: int) -> bool:
+        """Whether an agent that does is connected."""
+        return self._ports[port].serves_files and not self.down[port]
 
     def attach(self, port: int, data_address: str) -> None:
         self.down[port] = False

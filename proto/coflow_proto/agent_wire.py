@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable
 
 import numpy as np
 
 from coflow.arrays import Floats
+from coflow_proto.manifest import is_host_name
 from coflow_proto.messages import (
     EXPECTED,
     SLOT,
     TOTAL,
     ClockProbe,
     ClockReply,
+    FileFlow,
+    FileOrders,
+    Findings,
+    FlowFile,
     FromAgent,
     Hello,
+    Inquiry,
     PeerError,
     Peers,
     Records,
@@ -27,6 +34,8 @@ from coflow_proto.messages import (
 from coflow_proto.v1 import agent_pb2 as pb
 
 MAX_ADDRESS_LENGTH = 300
+MAX_REASON_LENGTH = 2000
+_TOKEN = re.compile("[0-9a-f]{32}")
 
 
 def encode_request(message: FromAgent) -> pb.AttachRequest:
@@ -35,9 +44,25 @@ def encode_request(message: FromAgent) -> pb.AttachRequest:
             report = pb.Report(epoch=message.epoch, totals=message.totals.tobytes(), short=message.short)
             for version, received_s in message.receipts:
                 report.receipts.add(version=version, received_s=received_s)
+            for key, reason in message.failures:
+                report.failures.add(key=key, reason=_reason(reason))
             return pb.AttachRequest(report=report)
         case Hello():
-            return pb.AttachRequest(hello=pb.Hello(port=message.port, data_address=message.data_address))
+            hello = pb.Hello(
+                port=message.port,
+                data_address=message.data_address,
+                name=message.name,
+                serves_files=message.serves_files,
+            )
+            return pb.AttachRequest(hello=hello)
+        case Findings():
+            findings = pb.Findings(
+                number=message.number,
+                size_bytes=message.size_bytes,
+                modified_ns=message.modified_ns,
+                problem=_reason(message.problem),
+            )
+            return pb.AttachRequest(findings=findings)
         case ClockProbe():
             return pb.AttachRequest(probe=pb.ClockProbe(local_s=message.local_s))
 
@@ -47,11 +72,22 @@ def decode_request(request: pb.AttachRequest) -> FromAgent:
         case "report":
             report = request.report
             receipts = tuple((receipt.version, _finite(receipt.received_s)) for receipt in report.receipts)
-            return Report(report.epoch, _totals(report.totals, TOTAL), tuple(report.short), receipts)
+            failures = tuple((failure.key, _reason(failure.reason)) for failure in report.failures)
+            return Report(
+                report.epoch, _totals(report.totals, TOTAL), tuple(report.short), receipts, failures
+            )
         case "hello":
             if not 0 < len(request.hello.data_address) <= MAX_ADDRESS_LENGTH:
                 raise PeerError(f"a data address has 1 to {MAX_ADDRESS_LENGTH} characters")
-            return Hello(request.hello.port, request.hello.data_address)
+            hello = request.hello
+            if hello.name and not is_host_name(hello.name):
+                raise PeerError("a malformed host name")
+            return Hello(hello.port, hello.data_address, hello.name, hello.serves_files)
+        case "findings":
+            found = request.findings
+            return Findings(
+                found.number, tuple(found.size_bytes), tuple(found.modified_ns), _reason(found.problem)
+            )
         case "probe":
             return ClockProbe(_finite(request.probe.local_s))
     raise PeerError("an empty or unknown message")
@@ -81,9 +117,21 @@ def encode_response(message: ToAgent) -> pb.AttachResponse:
                 report_every_wall_s=message.report_every_wall_s,
                 live=message.live,
                 report_each_flow=message.report_each_flow,
+                files=map(_encode_files, message.files),
                 peers=_encode_peers(message.peers),
             )
             return pb.AttachResponse(welcome=welcome)
+        case FileOrders():
+            orders = pb.FileOrders(flows=map(_encode_files, message.flows), ended=message.ended)
+            return pb.AttachResponse(files=orders)
+        case Inquiry():
+            inquiry = pb.Inquiry(
+                number=message.number,
+                sources=message.sources,
+                new_targets=message.new_targets,
+                replaced_targets=message.replaced_targets,
+            )
+            return pb.AttachResponse(inquiry=inquiry)
         case ClockReply():
             return pb.AttachResponse(reply=pb.ClockReply(local_s=message.local_s, wall_s=message.wall_s))
 
@@ -114,6 +162,14 @@ def decode_response(response: pb.AttachResponse) -> ToAgent:
                 tuple(welcome.live),
                 _decode_peers(welcome.peers),
                 welcome.report_each_flow,
+                tuple(map(_decode_files, welcome.files)),
+            )
+        case "files":
+            return FileOrders(tuple(map(_decode_files, response.files.flows)), tuple(response.files.ended))
+        case "inquiry":
+            asked = response.inquiry
+            return Inquiry(
+                asked.number, tuple(asked.sources), tuple(asked.new_targets), tuple(asked.replaced_targets)
             )
         case "reply":
             return ClockReply(_finite(response.reply.local_s), _finite(response.reply.wall_s))
@@ -174,6 +230,42 @@ def _positive(number: float) -> float:
     if not 0 < number < math.inf:
         raise PeerError(f"a rate or period of {number}")
     return number
+
+
+def _reason(text: str) -> str:
+    """Reasons end up on terminals, so they are short and hold no control character."""
+    text = text[:MAX_REASON_LENGTH]
+    return text if text.isprintable() else ascii(text)[1:-1]
+
+
+def _encode_files(flow: FileFlow) -> pb.FileFlow:
+    files = (
+        pb.FlowFile(
+            src_path=file.src_path,
+            dst_path=file.dst_path,
+            size_bytes=file.size_bytes,
+            modified_ns=file.modified_ns,
+            replace=file.replace,
+        )
+        for file in flow.files
+    )
+    return pb.FileFlow(flow=flow.flow, token=flow.token, files=files)
+
+
+def _decode_files(flow: pb.FileFlow) -> FileFlow:
+    if not _TOKEN.fullmatch(flow.token) or not flow.files:
+        raise PeerError("a flow of files with a malformed token, or with no file")
+    files = (
+        FlowFile(
+            file.src_path,
+            file.dst_path,
+            file.size_bytes,
+            file.modified_ns if file.HasField("modified_ns") else None,
+            file.replace,
+        )
+        for file in flow.files
+    )
+    return FileFlow(flow.flow, flow.token, tuple(files))
 
 
 def _encode_peers(peers: Peers) -> list[pb.Peer]:

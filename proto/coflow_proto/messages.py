@@ -28,6 +28,9 @@ KEY_SHIFT = 32
 SLACK_S = 1e-7
 """A flow is complete when its receiving link would need less than this for the rest: rounding, no more."""
 
+CHECKSUM_BYTES = 32
+"""In a flow of files, each is followed by its SHA-256. So even an empty file has something to send."""
+
 
 class PeerError(Exception):
     """The other end of a stream broke the protocol. It ends that stream and nothing else."""
@@ -37,6 +40,8 @@ class PeerError(Exception):
 class Hello:
     port: int
     data_address: str
+    name: str = ""
+    serves_files: bool = False
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -45,6 +50,49 @@ class Report:
     totals: Records
     short: tuple[int, ...] = ()
     receipts: tuple[tuple[int, float], ...] = ()
+    failures: tuple[tuple[int, str], ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class FlowFile:
+    src_path: str
+    dst_path: str
+    size_bytes: int
+    modified_ns: int | None = None
+    replace: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class FileFlow:
+    flow: int
+    token: str
+    files: tuple[FlowFile, ...]
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(file.size_bytes + CHECKSUM_BYTES for file in self.files)
+
+
+@dataclass(frozen=True, slots=True)
+class FileOrders:
+    flows: tuple[FileFlow, ...] = ()
+    ended: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Inquiry:
+    number: int
+    sources: tuple[str, ...] = ()
+    new_targets: tuple[str, ...] = ()
+    replaced_targets: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Findings:
+    number: int
+    size_bytes: tuple[int, ...] = ()
+    modified_ns: tuple[int, ...] = ()
+    problem: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +111,7 @@ class Welcome:
     live: tuple[int, ...]
     peers: Peers
     report_each_flow: bool = False
+    files: tuple[FileFlow, ...] = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -83,8 +132,8 @@ class ClockReply:
     wall_s: float
 
 
-FromAgent = Hello | Report | ClockProbe
-ToAgent = Welcome | Timetable | ClockReply
+FromAgent = Hello | Report | ClockProbe | Findings
+ToAgent = Welcome | Timetable | ClockReply | FileOrders | Inquiry
 
 
 class CoflowState(enum.Enum):

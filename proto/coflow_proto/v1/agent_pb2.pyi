@@ -38,6 +38,7 @@ class AttachRequest(_message.Message):
     HELLO_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
     PROBE_FIELD_NUMBER: _builtins.int
+    FINDINGS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def hello(self) -> Global___Hello:
         """Claims a port."""
@@ -50,18 +51,23 @@ class AttachRequest(_message.Message):
     def probe(self) -> Global___ClockProbe:
         """Asks the time."""
 
+    @_builtins.property
+    def findings(self) -> Global___Findings:
+        """Answers an Inquiry."""
+
     def __init__(
         self,
         *,
         hello: Global___Hello | None = ...,
         report: Global___Report | None = ...,
         probe: Global___ClockProbe | None = ...,
+        findings: Global___Findings | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["hello", b"hello", "message", b"message", "probe", b"probe", "report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["findings", b"findings", "hello", b"hello", "message", b"message", "probe", b"probe", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["hello", b"hello", "message", b"message", "probe", b"probe", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["findings", b"findings", "hello", b"hello", "message", b"message", "probe", b"probe", "report", b"report"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["hello", "report", "probe"]  # noqa: Y015
+    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["hello", "report", "probe", "findings"]  # noqa: Y015
     _WhichOneofArgType_message: _TypeAlias = _typing.Literal["message", b"message"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_message) -> _WhichOneofReturnType_message | None: ...
 
@@ -76,6 +82,8 @@ class AttachResponse(_message.Message):
     WELCOME_FIELD_NUMBER: _builtins.int
     TIMETABLE_FIELD_NUMBER: _builtins.int
     REPLY_FIELD_NUMBER: _builtins.int
+    FILES_FIELD_NUMBER: _builtins.int
+    INQUIRY_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def welcome(self) -> Global___Welcome:
         """Answers a Hello."""
@@ -88,18 +96,28 @@ class AttachResponse(_message.Message):
     def reply(self) -> Global___ClockReply:
         """Tells the time."""
 
+    @_builtins.property
+    def files(self) -> Global___FileOrders:
+        """Says which flows carry files."""
+
+    @_builtins.property
+    def inquiry(self) -> Global___Inquiry:
+        """Asks about files."""
+
     def __init__(
         self,
         *,
         welcome: Global___Welcome | None = ...,
         timetable: Global___Timetable | None = ...,
         reply: Global___ClockReply | None = ...,
+        files: Global___FileOrders | None = ...,
+        inquiry: Global___Inquiry | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["message", b"message", "reply", b"reply", "timetable", b"timetable", "welcome", b"welcome"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["files", b"files", "inquiry", b"inquiry", "message", b"message", "reply", b"reply", "timetable", b"timetable", "welcome", b"welcome"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["message", b"message", "reply", b"reply", "timetable", b"timetable", "welcome", b"welcome"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["files", b"files", "inquiry", b"inquiry", "message", b"message", "reply", b"reply", "timetable", b"timetable", "welcome", b"welcome"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["welcome", "timetable", "reply"]  # noqa: Y015
+    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["welcome", "timetable", "reply", "files", "inquiry"]  # noqa: Y015
     _WhichOneofArgType_message: _TypeAlias = _typing.Literal["message", b"message"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_message) -> _WhichOneofReturnType_message | None: ...
 
@@ -113,19 +131,27 @@ class Hello(_message.Message):
 
     PORT_FIELD_NUMBER: _builtins.int
     DATA_ADDRESS_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    SERVES_FILES_FIELD_NUMBER: _builtins.int
     port: _builtins.int
     """The port, from 0."""
     data_address: _builtins.str
     """host:port of the LinkService that reaches this agent."""
+    name: _builtins.str
+    """What manifests call this host, besides its port's number. May be empty."""
+    serves_files: _builtins.bool
+    """Whether it sends real bytes and has a root to keep files under."""
     def __init__(
         self,
         *,
         port: _builtins.int = ...,
         data_address: _builtins.str = ...,
+        name: _builtins.str = ...,
+        serves_files: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["data_address", b"data_address", "port", b"port"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data_address", b"data_address", "name", b"name", "port", b"port", "serves_files", b"serves_files"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -174,6 +200,7 @@ class Welcome(_message.Message):
     LIVE_FIELD_NUMBER: _builtins.int
     PEERS_FIELD_NUMBER: _builtins.int
     REPORT_EACH_FLOW_FIELD_NUMBER: _builtins.int
+    FILES_FIELD_NUMBER: _builtins.int
     epoch: _builtins.int
     """Grows each time the coordinator starts. An agent refuses a lower one for the same origin."""
     origin_wall_s: _builtins.float
@@ -196,6 +223,10 @@ class Welcome(_message.Message):
     def peers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Peer]:
         """Every receiver known so far."""
 
+    @_builtins.property
+    def files(self) -> _containers.RepeatedCompositeFieldContainer[Global___FileFlow]:
+        """Every unfinished flow of files that this port sends or receives. The agent drops any other."""
+
     def __init__(
         self,
         *,
@@ -208,10 +239,11 @@ class Welcome(_message.Message):
         live: _abc.Iterable[_builtins.int] | None = ...,
         peers: _abc.Iterable[Global___Peer] | None = ...,
         report_each_flow: _builtins.bool = ...,
+        files: _abc.Iterable[Global___FileFlow] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "live", b"live", "origin_wall_s", b"origin_wall_s", "peers", b"peers", "receive_mb_per_s", b"receive_mb_per_s", "report_each_flow", b"report_each_flow", "report_every_wall_s", b"report_every_wall_s", "send_mb_per_s", b"send_mb_per_s", "speed", b"speed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "files", b"files", "live", b"live", "origin_wall_s", b"origin_wall_s", "peers", b"peers", "receive_mb_per_s", b"receive_mb_per_s", "report_each_flow", b"report_each_flow", "report_every_wall_s", b"report_every_wall_s", "send_mb_per_s", b"send_mb_per_s", "speed", b"speed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -309,6 +341,7 @@ class Report(_message.Message):
     TOTALS_FIELD_NUMBER: _builtins.int
     SHORT_FIELD_NUMBER: _builtins.int
     RECEIPTS_FIELD_NUMBER: _builtins.int
+    FAILURES_FIELD_NUMBER: _builtins.int
     epoch: _builtins.int
     """The epoch that the receipts belong to."""
     totals: _builtins.bytes
@@ -321,6 +354,10 @@ class Report(_message.Message):
     def receipts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Receipt]:
         """Timetables taken since the last report."""
 
+    @_builtins.property
+    def failures(self) -> _containers.RepeatedCompositeFieldContainer[Global___Failure]:
+        """Coflows that cannot complete."""
+
     def __init__(
         self,
         *,
@@ -328,14 +365,221 @@ class Report(_message.Message):
         totals: _builtins.bytes = ...,
         short: _abc.Iterable[_builtins.int] | None = ...,
         receipts: _abc.Iterable[Global___Receipt] | None = ...,
+        failures: _abc.Iterable[Global___Failure] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "receipts", b"receipts", "short", b"short", "totals", b"totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "failures", b"failures", "receipts", b"receipts", "short", b"short", "totals", b"totals"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
+
+@_typing.final
+class Failure(_message.Message):
+    """Says that a coflow cannot complete."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    key: _builtins.int
+    """The coflow's key."""
+    reason: _builtins.str
+    """What its owner is told."""
+    def __init__(
+        self,
+        *,
+        key: _builtins.int = ...,
+        reason: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "reason", b"reason"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Failure: _TypeAlias = Failure  # noqa: Y015
+
+@_typing.final
+class FlowFile(_message.Message):
+    """One file of a flow."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SRC_PATH_FIELD_NUMBER: _builtins.int
+    DST_PATH_FIELD_NUMBER: _builtins.int
+    SIZE_BYTES_FIELD_NUMBER: _builtins.int
+    MODIFIED_NS_FIELD_NUMBER: _builtins.int
+    REPLACE_FIELD_NUMBER: _builtins.int
+    src_path: _builtins.str
+    """Its path under the sender's root."""
+    dst_path: _builtins.str
+    """Its path under the receiver's root."""
+    size_bytes: _builtins.int
+    """Its size."""
+    modified_ns: _builtins.int
+    """The source's modification time when its size was taken. Unset if the sender was not asked."""
+    replace: _builtins.bool
+    """Whether it may take the place of a file that is already there."""
+    def __init__(
+        self,
+        *,
+        src_path: _builtins.str = ...,
+        dst_path: _builtins.str = ...,
+        size_bytes: _builtins.int = ...,
+        modified_ns: _builtins.int | None = ...,
+        replace: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_modified_ns", b"_modified_ns", "modified_ns", b"modified_ns"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_modified_ns", b"_modified_ns", "dst_path", b"dst_path", "modified_ns", b"modified_ns", "replace", b"replace", "size_bytes", b"size_bytes", "src_path", b"src_path"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__modified_ns: _TypeAlias = _typing.Literal["modified_ns"]  # noqa: Y015
+    _WhichOneofArgType__modified_ns: _TypeAlias = _typing.Literal["_modified_ns", b"_modified_ns"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__modified_ns) -> _WhichOneofReturnType__modified_ns | None: ...
+
+Global___FlowFile: _TypeAlias = FlowFile  # noqa: Y015
+
+@_typing.final
+class FileFlow(_message.Message):
+    """The files that one flow carries. Its bytes are each file in turn, followed by that file's SHA-256."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FLOW_FIELD_NUMBER: _builtins.int
+    TOKEN_FIELD_NUMBER: _builtins.int
+    FILES_FIELD_NUMBER: _builtins.int
+    flow: _builtins.int
+    """The flow's id."""
+    token: _builtins.str
+    """32 hexadecimal digits that no other coflow has, on any fabric. Partial files are kept under them."""
+    @_builtins.property
+    def files(self) -> _containers.RepeatedCompositeFieldContainer[Global___FlowFile]:
+        """In the order in which they are sent."""
+
+    def __init__(
+        self,
+        *,
+        flow: _builtins.int = ...,
+        token: _builtins.str = ...,
+        files: _abc.Iterable[Global___FlowFile] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["files", b"files", "flow", b"flow", "token", b"token"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FileFlow: _TypeAlias = FileFlow  # noqa: Y015
+
+@_typing.final
+class FileOrders(_message.Message):
+    """News of the flows of files that this port sends or receives."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FLOWS_FIELD_NUMBER: _builtins.int
+    ENDED_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def flows(self) -> _containers.RepeatedCompositeFieldContainer[Global___FileFlow]:
+        """New ones. They come before any timetable that names them."""
+
+    @_builtins.property
+    def ended(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The keys of coflows that have ended. Their partial files are removed."""
+
+    def __init__(
+        self,
+        *,
+        flows: _abc.Iterable[Global___FileFlow] | None = ...,
+        ended: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ended", b"ended", "flows", b"flows"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FileOrders: _TypeAlias = FileOrders  # noqa: Y015
+
+@_typing.final
+class Inquiry(_message.Message):
+    """Asks about files under the agent's root, before their coflow is admitted."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NUMBER_FIELD_NUMBER: _builtins.int
+    SOURCES_FIELD_NUMBER: _builtins.int
+    NEW_TARGETS_FIELD_NUMBER: _builtins.int
+    REPLACED_TARGETS_FIELD_NUMBER: _builtins.int
+    number: _builtins.int
+    """Tells its answer from others."""
+    @_builtins.property
+    def sources(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Files that are to be read."""
+
+    @_builtins.property
+    def new_targets(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Paths where nothing may be yet."""
+
+    @_builtins.property
+    def replaced_targets(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Paths where a regular file may be."""
+
+    def __init__(
+        self,
+        *,
+        number: _builtins.int = ...,
+        sources: _abc.Iterable[_builtins.str] | None = ...,
+        new_targets: _abc.Iterable[_builtins.str] | None = ...,
+        replaced_targets: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["new_targets", b"new_targets", "number", b"number", "replaced_targets", b"replaced_targets", "sources", b"sources"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Inquiry: _TypeAlias = Inquiry  # noqa: Y015
+
+@_typing.final
+class Findings(_message.Message):
+    """Answers an Inquiry."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NUMBER_FIELD_NUMBER: _builtins.int
+    SIZE_BYTES_FIELD_NUMBER: _builtins.int
+    MODIFIED_NS_FIELD_NUMBER: _builtins.int
+    PROBLEM_FIELD_NUMBER: _builtins.int
+    number: _builtins.int
+    """Copied from the inquiry."""
+    problem: _builtins.str
+    """If set, why the files cannot be moved. The lists are then empty."""
+    @_builtins.property
+    def size_bytes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The size of each source."""
+
+    @_builtins.property
+    def modified_ns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The modification time of each source."""
+
+    def __init__(
+        self,
+        *,
+        number: _builtins.int = ...,
+        size_bytes: _abc.Iterable[_builtins.int] | None = ...,
+        modified_ns: _abc.Iterable[_builtins.int] | None = ...,
+        problem: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["modified_ns", b"modified_ns", "number", b"number", "problem", b"problem", "size_bytes", b"size_bytes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Findings: _TypeAlias = Findings  # noqa: Y015
 
 @_typing.final
 class ClockProbe(_message.Message):

@@ -1,0 +1,1 @@
+"""Real files as the bytes of flows, kept under one root."""
