@@ -157,13 +157,13 @@ def _progress(names: Sequence[str]) -> Iterator[Callable[[Sequence[str]], None]]
 
 
 def _table(found: Comparison) -> str:
-    from coflow.comparison.results import COLUMNS, cells
+    from coflow.comparison.results import cells, titles
 
     rows, workload = found.rows(), found.workload
     names = ["", "Policy", *(printable(row["policy"]) for row in rows)]
     lines = [name.ljust(max(map(len, names))) for name in names]
-    for key, title in COLUMNS.items():
-        column = [*title.split(" ", 1), *cells(rows, key)]  # titles take two lines, to fit 80 columns
+    for key, title in titles(rows).items():
+        column = ["", *title.split(" ", 1)][-2:] + cells(rows, key)  # two lines, to fit 80 columns
         lines = [f"{line}  {text:>{max(map(len, column))}}" for line, text in zip(lines, column, strict=True)]
     title = f"{workload.coflows:,} coflows, {workload.flows:,} flows, {workload.ports:,} ports"
     return "\n".join([title, printable(found.bound_sentence()), "", *lines])

@@ -138,7 +138,21 @@ def _title(summary: Mapping[str, Any]) -> str:
 
 def _result_rows(summary: Mapping[str, Any]) -> Rows:
     times = [(label, amount(summary[key], "s")) for key, label in _STATISTICS.items()]
-    return [*times, ("Delivered", amount(summary["delivered_mb"], "MB")), *_solve_rows(summary["details"])]
+    delivered = "Delivered", amount(summary["delivered_mb"], "MB")
+    return [*times, delivered, *_outcome_rows(summary), *_solve_rows(summary["details"])]
+
+
+def _outcome_rows(summary: Mapping[str, Any]) -> Rows:
+    rows = []
+    if "admitted" in summary:
+        counts = (f"{summary[key]:,} {key}" for key in ("admitted", "met", "missed", "rejected"))
+        rows.append(("Deadlines", ", ".join(counts)))
+    if "jobs" in summary:
+        rows.append(("Jobs", f"{summary['jobs_completed']:,} of {summary['jobs']:,} completed"))
+        rows.append(("Mean job completion time", amount(summary["mean_jct_s"], "s")))
+        if summary["cancelled"]:
+            rows.append(("Coflows cancelled", f"{summary['cancelled']:,}"))
+    return rows
 
 
 def _solve_rows(details: Mapping[str, float]) -> Rows:

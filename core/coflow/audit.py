@@ -25,7 +25,7 @@ _SUM_ROUNDING = 1e-9
 class Violation:
     """One broken rule. The message names the link, flow or coflow, and the amounts."""
 
-    kind: Literal["segment", "capacity", "release", "delivery", "completion"]
+    kind: Literal["segment", "capacity", "release", "precedence", "delivery", "completion"]
     message: str
 
     def __str__(self) -> str:
@@ -40,7 +40,8 @@ def audit(
     No link is over capacity, nothing is sent before its release, every megabyte is delivered once, and a
     coflow completes when its last segment ends. A coflow whose completion is NaN is unfinished: its flows
     may be short, but not over. Times may be off by `slack_s` and amounts by what the link carries in
-    `slack_s`, beyond float rounding.
+    `slack_s`, beyond float rounding. A coflow neither sends nor completes before those that it waits for have
+    completed. A missed deadline breaks no rule: it can really happen.
     """
     if np.shape(completion_s) != (workload.coflows,):
         raise InputError(f"completion_s must be a list of {workload.coflows:,} times, one for each coflow")
@@ -51,11 +52,15 @@ def audit(
         return malformed
     if not segments.rate_mb_per_s.all():
         segments = segments.take(segments.rate_mb_per_s > 0)
+    ready_s = _ready_s(workload, completion_s)
     finish_s = workload.flow_releases().copy()
+    if workload.after is not None:
+        np.maximum(finish_s, np.where(ready_s < np.inf, ready_s, 0)[workload.coflow], out=finish_s)
     np.maximum.at(finish_s, segments.flow, segments.end_s)
     checks = (
         _over_capacity(workload, segments, slack_s),
         _sent_early(workload, segments, slack_s),
+        _out_of_turn(workload, segments, completion_s, ready_s, slack_s),
         _misdelivered(workload, segments, completion_s, finish_s, slack_s),
         _wrong_completions(workload, completion_s, finish_s, slack_s),
     )
@@ -128,6 +133,31 @@ def _sent_early(workload: Workload, segments: Segments, slack_s: float) -> Itera
             "release",
             f"{_name(workload, flow)} sends at {begin_s[flow]:.15g} s, "
             f"before its release at {release_s[flow]:.15g} s",
+        )
+
+
+def _ready_s(workload: Workload, completion_s: Floats) -> Floats:
+    """When all that each coflow waits for had completed, or inf if never."""
+    if workload.after is None:
+        return np.zeros(workload.coflows)
+    ended_s = dict(zip(workload.ids, np.where(np.isnan(completion_s), np.inf, completion_s), strict=True))
+    return np.array(
+        [max((ended_s.get(name, 0.0) for name in names), default=0.0) for names in workload.after]
+    )
+
+
+def _out_of_turn(
+    workload: Workload, segments: Segments, completion_s: Floats, ready_s: Floats, slack_s: float
+) -> Iterator[Violation]:
+    if workload.after is None:
+        return
+    begin_s = np.where(np.isnan(completion_s), np.inf, completion_s)
+    np.minimum.at(begin_s, workload.coflow[segments.flow], segments.start_s)
+    for k in np.flatnonzero((ready_s > 0) & (begin_s + _allowed_s(begin_s, slack_s) < ready_s)):
+        when = "never all complete" if ready_s[k] == np.inf else f"complete at {ready_s[k]:.15g} s"
+        yield Violation(
+            "precedence",
+            f"coflow {workload.ids[k]!r} starts at {begin_s[k]:.15g} s, but those that it waits for {when}",
         )
 
 

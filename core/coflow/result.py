@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coflow.arrays import Bools, Floats
 from coflow.errors import InputError
@@ -68,18 +69,7 @@ class Result:
 
     def to_frame(self) -> DataFrame:
         """A row for each coflow, with the columns of coflows.csv. Needs pandas."""
-        workload = self.workload
-        return frame(
-            {
-                "coflow": list(workload.ids),
-                "weight": workload.weight,
-                "release_s": workload.release_s,
-                "completion_s": self.completion_s,
-                "cct_s": self.cct_s,
-                "flows": workload.width,
-                "size_mb": np.add.reduceat(workload.size_mb, workload.flow_start[:-1]),
-            }
-        )
+        return frame({"coflow": list(self.workload.ids), **coflow_columns(self)})
 
     def segments_frame(self) -> DataFrame:
         """The schedule by start time, with the columns of segments.csv. Needs pandas."""
@@ -96,3 +86,31 @@ class Result:
                 "mb": rows.mb,
             }
         )
+
+
+def coflow_columns(result: Result) -> dict[str, NDArray[Any]]:
+    """The columns of coflows.csv, after the id."""
+    workload = result.workload
+    return {
+        "weight": workload.weight,
+        "release_s": result.release_s,
+        "completion_s": result.completion_s,
+        "cct_s": result.cct_s,
+        "flows": workload.width,
+        "size_mb": np.add.reduceat(workload.size_mb, workload.flow_start[:-1]),
+        **outcome_columns(result),
+    }
+
+
+def outcome_columns(result: Result) -> dict[str, NDArray[Any]]:
+    """What only a workload with deadlines or stages has to say of each coflow."""
+    workload, columns = result.workload, dict[str, NDArray[Any]]()
+    if workload.deadline_s is not None or workload.after is not None:
+        columns["outcome"] = np.array(result.outcome, dtype=object)
+    if workload.deadline_s is not None:
+        earliest_s = result.earliest_deadline_s
+        columns["deadline_s"] = np.where(np.isfinite(workload.deadline_s), workload.deadline_s, np.nan)
+        columns["earliest_deadline_s"] = (
+            np.full(workload.coflows, np.nan) if earliest_s is None else earliest_s
+        )
+    return columns

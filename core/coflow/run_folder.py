@@ -15,7 +15,7 @@ import numpy as np
 
 from coflow.errors import CoflowError, InputError
 from coflow.formats import Trace
-from coflow.result import Result
+from coflow.result import Result, coflow_columns
 from coflow.segments import Segments
 from coflow.spreadsheet import csv_rows, name_cells
 from coflow.summary import to_json
@@ -100,12 +100,9 @@ def _publish(folder: Path, files: Mapping[str, Iterable[str]]) -> None:
 
 
 def _coflow_rows(result: Result) -> Iterator[str]:
-    workload = result.workload
-    size_mb = np.add.reduceat(workload.size_mb, workload.flow_start[:-1])
-    cct_s = result.completion_s - workload.release_s
-    numbers = workload.weight, workload.release_s, result.completion_s, cct_s, workload.width, size_mb
-    yield "coflow,weight,release_s,completion_s,cct_s,flows,size_mb\n"
-    yield csv_rows([name_cells(workload.ids), *numbers])
+    columns = coflow_columns(result)
+    yield ",".join(["coflow", *columns]) + "\n"
+    yield csv_rows([name_cells(result.workload.ids), *columns.values()])
 
 
 def _segment_rows(workload: Workload, segments: Segments) -> Iterator[str]:

@@ -31,7 +31,7 @@ def simulate(workload: Workload, policy: Policy, *, segments: bool = False) -> R
         gated = GatedDriver(start, policy, tally, before or [[] for _ in workload.ids])
         gated.finish()
         return replace(
-            _result(start, policy, gated, tally, gated.unfairness_s),
+            _result(start, policy, gated, tally, gated),
             released_s=None if before is None else gated.released_s,
             earliest_deadline_s=None if workload.deadline_s is None else gated.earliest_deadline_s,
             cancelled=None if before is None else gated.cancelled,
@@ -40,10 +40,12 @@ def simulate(workload: Workload, policy: Policy, *, segments: bool = False) -> R
     departures = Departures(workload, driver.engine)
     for _ in driver.run(math.inf, departures):
         pass
-    return _result(start, policy, driver, tally, departures.unfairness_s)
+    return _result(start, policy, driver, tally, departures)
 
 
-def _result(start: Start, policy: Policy, driver: Driver, tally: Tally, unfairness_s: float) -> Result:
+def _result(
+    start: Start, policy: Policy, driver: Driver, tally: Tally, seen: Departures | GatedDriver
+) -> Result:
     workload, completion_s = start.workload, driver.completion_s
     if (endless := completion_s == math.inf).any():
         name = workload.ids[endless.argmax()]
@@ -53,7 +55,7 @@ def _result(start: Start, policy: Policy, driver: Driver, tally: Tally, unfairne
         policy=policy.name,
         completion_s=completion_s,
         delivered_mb=driver.engine.delivered_mb,
-        unfairness_s=unfairness_s,
+        unfairness_s=seen.unfairness_s,
         segments=driver.engine.segments() if start.record else None,
         details=tally.details(),
     )

@@ -7,7 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from coflow.arrays import Ints
+from coflow.arrays import Bools, Ints
 from coflow.errors import InputError
 
 
@@ -35,6 +35,14 @@ def dependants(before: Sequence[Sequence[int]]) -> list[list[int]]:
         for other in earlier:
             later[other].append(k)
     return later
+
+
+def bridged(ids: Sequence[str], after: Sequence[Sequence[str]], kept: Bools) -> tuple[tuple[str, ...], ...]:
+    """`after`, with each coflow that is not kept replaced by the kept ones that it waits for."""
+    before = prerequisites(ids, after)
+    for k in TopologicalSorter(dict(enumerate(before))).static_order():
+        before[k] = list(dict.fromkeys(i for j in before[k] for i in ([j] if kept[j] else before[j])))
+    return tuple(tuple(ids[j] for j in earlier) for earlier in before)
 
 
 def jobs(ids: Sequence[str], after: Sequence[Sequence[str]]) -> list[Ints]:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from coflow.arrays import Bools, Floats, Int32s, Ints
 from coflow.errors import InputError
 from coflow.loads import Loads
-from coflow.stages import prerequisites
+from coflow.stages import bridged, prerequisites
 
 DEFAULT_LINK_MB_PER_S = 128.0
 MAX_PORTS = 1_000_000
@@ -215,7 +215,11 @@ class Workload:
         """The coflows that have at least this many flows, each with its own release time."""
         if flows > self.width.max():
             raise InputError(f"no coflow has {flows:,} flows: the widest has {self.width.max():,}")
-        return self if flows <= self.width.min() else self.select(self.width >= flows)
+        if flows <= self.width.min():
+            return self
+        kept = self.width >= flows
+        after = None if self.after is None else bridged(self.ids, self.after, kept)
+        return replace(self, after=after).select(kept)
 
     def with_arrival_scale(self, scale: float) -> Workload:
         """Every release time multiplied by `scale`; 0 releases everything at once."""

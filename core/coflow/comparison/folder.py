@@ -10,16 +10,15 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from coflow import run_folder
 from coflow.atomic import write_file
 from coflow.comparison import plots
 from coflow.comparison.page import page
-from coflow.comparison.results import FIELDS, Comparison
+from coflow.comparison.results import Comparison
 from coflow.errors import InputError
 from coflow.figures import render
 from coflow.formats import Trace
+from coflow.result import coflow_columns
 from coflow.spreadsheet import guarded
 from coflow.summary import to_json
 
@@ -28,7 +27,7 @@ FORMAT_VERSION = 1
 
 _KINDS = ("pdf", "svg")
 _FILES = ("policies.csv", "report.html", *(f"{name}.{kind}" for name in plots.NAMES for kind in _KINDS))
-_COFLOW_FIELDS = ("policy", "coflow", "weight", "release_s", "completion_s", "cct_s", "flows", "size_mb")
+_COFLOW_FIELDS = ("weight", "release_s", "completion_s", "cct_s", "flows", "size_mb")
 
 
 def prepare(folder: Path) -> None:
@@ -57,8 +56,8 @@ def write(
         **comparison.summary(),
     }
     write_file(folder / "coflows.csv", _coflow_csv(comparison))
-    table = ([_cell(row[key]) for key in FIELDS] for row in record["policies"])
-    write_file(folder / "policies.csv", [_csv([FIELDS, *table])])
+    table = ([_cell(row[key]) for key in comparison.fields] for row in record["policies"])
+    write_file(folder / "policies.csv", [_csv([comparison.fields, *table])])
     figures = []
     for plot in plots.plots(comparison):
         drawn = {kind: render(plot.figure, kind) for kind in _KINDS}
@@ -72,14 +71,13 @@ def write(
 def _coflow_csv(comparison: Comparison) -> Iterator[bytes]:
     workload = comparison.workload
     ids = list(map(_cell, workload.ids))
-    size_mb = np.add.reduceat(workload.size_mb, workload.flow_start[:-1])
-    yield _csv([_COFLOW_FIELDS])
-    for policy, result in comparison.results.items():
-        cct_s = result.completion_s - workload.release_s
-        numbers = workload.weight, workload.release_s, result.completion_s, cct_s, workload.width, size_mb
-        yield _csv(
-            zip([_cell(policy)] * len(ids), ids, *(column.tolist() for column in numbers), strict=True)
-        )
+    tables = {policy: coflow_columns(result) for policy, result in comparison.results.items()}
+    yield _csv([("policy", "coflow", *next(iter(tables.values()), _COFLOW_FIELDS))])
+    for policy, columns in tables.items():
+        values = (
+            [None if value != value else value for value in c.tolist()] for c in columns.values()
+        )  # NaN
+        yield _csv(zip([_cell(policy)] * len(ids), ids, *values, strict=True))
 
 
 def _csv(rows: Iterable[Sequence[Any]]) -> bytes:

@@ -10,7 +10,7 @@ from pathlib import PurePath
 from typing import Any
 
 from coflow.comparison.plots import Plot
-from coflow.comparison.results import COLUMNS, Comparison, cells
+from coflow.comparison.results import COUNTS, Comparison, cells, titles
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 62rem;
@@ -86,16 +86,16 @@ def _command(record: Mapping[str, Any]) -> str:
 
 
 def _table(rows: list[dict[str, Any]]) -> str:
-    columns = {key: cells(rows, key) for key in COLUMNS}
+    columns = {key: cells(rows, key) for key in titles(rows)}
     best = {}
     for key, column in columns.items():
         known = [(row[key], text) for row, text in zip(rows, column, strict=True) if row[key] is not None]
-        best[key] = min(known)[1] if len(known) > 1 else None
-    head = "".join(f'<th scope="col">{title}</th>' for title in ("Policy", *COLUMNS.values()))
+        best[key] = min(known)[1] if len(known) > 1 and key not in COUNTS else None
+    head = "".join(f'<th scope="col">{title}</th>' for title in ("Policy", *titles(rows).values()))
     body = []
     for place, row in enumerate(rows):
         if row["error"]:
-            data = f'<td class="failed" colspan="{len(COLUMNS)}">Failed: {escape(row["error"])}</td>'
+            data = f'<td class="failed" colspan="{len(columns)}">Failed: {escape(row["error"])}</td>'
         else:
             data = "".join(
                 ('<td class="best">' if column[place] == best[key] else "<td>") + f"{column[place]}</td>"

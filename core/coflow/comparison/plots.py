@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,7 +39,14 @@ def plots(comparison: Comparison) -> Iterator[Plot]:
     if not rows:
         return
     workload, results = comparison.workload, comparison.results
-    cct_s = {row["policy"]: results[row["policy"]].completion_s - workload.release_s for row in rows}
+    # Policies may reject different coflows. Only those that all completed can stand side by side.
+    shared = ~np.isnan([result.completion_s for result in results.values()]).any(axis=0)
+    if not shared.any():
+        return
+    workload = workload if shared.all() else workload.select(shared)
+    cct_s = {row["policy"]: results[row["policy"]].cct_s[shared] for row in rows}
+    release_s = {row["policy"]: results[row["policy"]].release_s[shared] for row in rows}
+    workload = replace(workload, after=None)  # a coflow's time alone does not count its wait for others
     alone_s = earliest_completion_s(workload, workload.loads()) - workload.release_s
     size_mb = np.add.reduceat(workload.size_mb, workload.flow_start[:-1])
     yield Plot(
@@ -69,13 +76,13 @@ def plots(comparison: Comparison) -> Iterator[Plot]:
         "One line for each coflow, from its release to its completion. The grey part is the least that it "
         "could take alone, and the blue part is the delay that sharing the fabric added. Rows are the "
         "same in every panel: by release, and then by that least time.",
-        _timeline(cct_s, workload.release_s, alone_s),
+        _timeline(cct_s, release_s, workload.release_s, alone_s),
     )
 
 
 def _overview(rows: list[dict[str, Any]]) -> Figure:
     names = [row["policy"] for row in rows]
-    styles, bounded = policy_styles(names), rows[0]["ratio_to_bound"] is not None
+    styles, bounded = policy_styles(names), all(row["ratio_to_bound"] is not None for row in rows)
     panels = {
         "ratio_to_bound" if bounded else "total_weighted_completion_s": (
             "Weighted completion / bound" if bounded else "Weighted completion (s)"
@@ -193,7 +200,9 @@ def _groups(values: Floats) -> dict[str, Any]:
     return {label: group == i for i, label in enumerate(labels) if (group == i).any()}
 
 
-def _timeline(cct_s: dict[str, Floats], release_s: Floats, alone_s: Floats) -> Figure:
+def _timeline(
+    cct_s: dict[str, Floats], released_s: dict[str, Floats], release_s: Floats, alone_s: Floats
+) -> Figure:
     count = len(release_s)
     order = np.lexsort((alone_s, release_s))
     columns = _columns(len(cct_s), 4 if len(cct_s) > 6 else 3)
@@ -213,10 +222,9 @@ def _timeline(cct_s: dict[str, Floats], release_s: Floats, alone_s: Floats) -> F
     size = {"width_in": PAGE_IN, "height_in": 0.55 + panel_in * rows}
     with new_figure(rows, columns, **size, sharex=True, sharey=True) as (figure, panels):
         for place, (axes, (name, cct)) in enumerate(zip(panels, cct_s.items(), strict=False)):
-            axes.plot(spans(release_s, release_s + alone_s), y, color="#b8b8b8", label="Time alone", **line)
-            axes.plot(
-                spans(release_s + alone_s, release_s + cct), y, color="#08519c", label="Added delay", **line
-            )
+            from_s = released_s[name]
+            axes.plot(spans(from_s, from_s + alone_s), y, color="#b8b8b8", label="Time alone", **line)
+            axes.plot(spans(from_s + alone_s, from_s + cct), y, color="#08519c", label="Added delay", **line)
             # The line of releases, without which coflows too short to see would leave the panel blank.
             axes.step(release_s[order], y[::3], where="post", color="#666666", linewidth=0.35)
             axes.set_title(_label(name), loc="left", pad=3)

@@ -26,6 +26,9 @@ COLUMNS = {
     "run_time_s": "Run time (s)",
 }
 FIELDS = ("policy", *COLUMNS, "mean_completion_s", "makespan_s", "error")
+_DEADLINE_COLUMNS = {"admitted": "Admitted", "met": "Met", "missed": "Missed", "rejected": "Rejected"}
+_JOB_COLUMNS = {"jobs_completed": "Jobs completed", "mean_jct_s": "Mean JCT (s)"}
+COUNTS = (*_DEADLINE_COLUMNS, "jobs_completed")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,21 +60,30 @@ class Comparison:
         """The results of the policies that finished, by name."""
         return {entry.policy: entry.result for entry in self.entries if entry.result is not None}
 
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The columns of policies.csv."""
+        deadlines = () if self.workload.deadline_s is None else _DEADLINE_COLUMNS
+        return (*FIELDS, *deadlines, *(() if self.workload.after is None else _JOB_COLUMNS))
+
     def rows(self) -> list[dict[str, Any]]:
         """The table as plain values: the least weighted completion first, and failures last."""
         rows = []
         for entry in self.entries:
             found = {} if entry.result is None else summarize(entry.result)
             found.update(policy=entry.policy, run_time_s=entry.run_time_s, error=entry.error)
-            if entry.result is not None and self.lower_bound_s:
+            # The bound is for the whole workload, so a run that rejected some of it could come in under it.
+            if self.lower_bound_s and found.get("completed") == self.workload.coflows:
                 found["ratio_to_bound"] = found["total_weighted_completion_s"] / self.lower_bound_s
-            rows.append({key: found.get(key) for key in (*FIELDS, "details")})
-        return sorted(rows, key=lambda row: math.inf if row["error"] else row["total_weighted_completion_s"])
+            rows.append({key: found.get(key) for key in (*self.fields, "details")})
+        return sorted(
+            rows, key=lambda row: math.inf if row["error"] else row["total_weighted_completion_s"] or 0
+        )
 
     def to_frame(self) -> DataFrame:
         """The table, with the columns of policies.csv. Needs pandas."""
         rows = self.rows()
-        columns: dict[str, Any] = {key: [row[key] for row in rows] for key in FIELDS}
+        columns: dict[str, Any] = {key: [row[key] for row in rows] for key in self.fields}
         for key in columns.keys() - {"policy", "error"}:
             columns[key] = np.array(columns[key], dtype=float)  # a missing figure is NaN
         return frame(columns)
@@ -90,10 +102,15 @@ class Comparison:
         return f"Lower bound: {value} s, proved to be within {gap:.3%} of the LP's optimum"
 
 
+def titles(rows: list[dict[str, Any]]) -> dict[str, str]:
+    """The columns for people that these rows have."""
+    return {key: text for key, text in (COLUMNS | _DEADLINE_COLUMNS | _JOB_COLUMNS).items() if key in rows[0]}
+
+
 def cells(rows: list[dict[str, Any]], key: str) -> list[str]:
     """One column for people, with its decimal points in line."""
     least = min((row[key] for row in rows if row[key]), default=1.0)
-    decimals = {"ratio_to_bound": 4, "run_time_s": 3}.get(key, _decimals(least))
+    decimals = 0 if key in COUNTS else {"ratio_to_bound": 4, "run_time_s": 3}.get(key, _decimals(least))
     return ["–" if row[key] is None else f"{row[key]:,.{decimals}f}" for row in rows]
 
 
