@@ -7,6 +7,7 @@ import contextlib
 import math
 import time
 from collections.abc import AsyncIterator, Iterable
+from dataclasses import asdict
 from typing import Any
 
 import grpc
@@ -52,8 +53,10 @@ class ClientService(rpc.CoordinatorServiceServicer):
         except limits.FullError as error:
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, str(error))
         await hub.saved()
-        # One with nothing to send has ended by now.
-        statuses = [each if each.total_mb else self._coordinator.status(each.id) for each in statuses]
+        # One with nothing to send has ended by now, and so has one that was turned down.
+        statuses = [
+            each if each.total_mb and each.key else self._coordinator.status(each.id) for each in statuses
+        ]
         response = pb.SubmitResponse(coflows=map(encode_status, statuses))
         hub.traffic.count("submit", "out", response.ByteSize())
         return response
@@ -79,7 +82,9 @@ class ClientService(rpc.CoordinatorServiceServicer):
             down_ports=np.flatnonzero(coordinator.roster.down).tolist(),
             now_s=coordinator.now_s(self._hub.wall_s()),
             speed=coordinator.settings.speed,
-            active_coflows=len(coordinator.flows.entries),
+            active_coflows=len(coordinator.flows.entries) + len(coordinator.intake.gate.waiting),
+            waiting_coflows=len(coordinator.intake.gate.waiting),
+            deadlines=pb.Deadlines(**asdict(coordinator.ledger.deadlines)),
             completed_coflows=coordinator.completed,
             delivered_mb=coordinator.flows.delivered_mb,
             traffic=[
@@ -119,9 +124,10 @@ class ClientService(rpc.CoordinatorServiceServicer):
 
     def _check_limits(self, request: pb.SubmitRequest) -> None:
         """Refuse before the work of unpacking. A repeat needs no room."""
-        limits.check_request([len(coflow.src) for coflow in request.coflows])
+        widths = [(coflow.id, len(coflow.src) + len(coflow.after)) for coflow in request.coflows]
+        limits.check_request([width for _, width in widths])
         ledger = self._coordinator.ledger
-        if new := {coflow.id: len(coflow.src) for coflow in request.coflows if not ledger.knows(coflow.id)}:
+        if new := {name: width for name, width in widths if not ledger.knows(name)}:
             ledger.check_room(len(new), sum(new.values()))
 
     async def _unpack_aside(self, request: pb.SubmitRequest, size: int, now_s: float) -> list[Entry]:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from coflow_coordinator import bypass, limits
+from coflow_coordinator.costs import Costs
 from coflow_coordinator.flow_list import Entry, FlowList
-from coflow_coordinator.ledger import ClockStarted, Ended, Ending, Ledger, Past, Write
+from coflow_coordinator.intake import Intake
+from coflow_coordinator.ledger import ClockStarted, Ended, Ending, Ledger, Past, Submitted, Write
 from coflow_coordinator.plan import Plan, PlanJob
 from coflow_coordinator.planner import Planner
 from coflow_coordinator.roster import Roster
@@ -48,6 +49,8 @@ class Effects:
     """What the caller must do, or may want to know."""
 
     messages: list[tuple[int, ToAgent]] = field(default_factory=list)
+    released: list[CoflowStatus] = field(default_factory=list)
+    """Coflows that were held back, and have joined the flow list."""
     ended: list[CoflowStatus] = field(default_factory=list)
     lateness_wall_s: list[float] = field(default_factory=list)
     """For each receipt, by how much the timetable came too late; 0 if it was in time."""
@@ -71,10 +74,11 @@ class Coordinator:
         self.flows = FlowList()
         self.roster = Roster(settings.ports)
         self.planner = Planner(settings, self.flows, self.roster)
-        self.costs: dict[str, float] = defaultdict(float)
+        self.costs = Costs()
         self.origin_wall_s = None if settings.wait_for_agents else wall_s
         self._epoch = epoch
         self.ledger = Ledger(past)
+        self.intake = Intake(self.ledger, past.held if past else ())
         self._job_out = False
         self._cancelled = False  # whether senders may hold slots of a cancelled coflow
         self._ever_cut_short = epoch > 1  # and whether one that missed a timetable may
@@ -98,7 +102,7 @@ class Coordinator:
             return self._tick_at_wall_s
         if self._must_stop_senders:
             return -math.inf
-        next_s = min(self.planner.due_s, min(self._due_s.values(), default=math.inf))
+        next_s = min(self.planner.due_s, self.intake.gate.due_s, min(self._due_s.values(), default=math.inf))
         return min(self._tick_at_wall_s, self.origin_wall_s + next_s / self.settings.speed)
 
     def now_s(self, wall_s: float) -> float | None:
@@ -116,7 +120,10 @@ class Coordinator:
     def saved(self, writes: Sequence[Write]) -> None:
         """The journal has committed these."""
         for write in writes:
-            if isinstance(write, Ended):
+            self.ledger.count_saved(write)
+            if isinstance(write, Submitted) and write.entry.gated:
+                self._effects.released.append(write.entry.status(write.key, CoflowState.ACTIVE))
+            elif isinstance(write, Ended):
                 ending = self.ledger.finish_end(write.status.id)
                 self.roster.retire(write.status.key, ending.receivers)
                 self._effects.ended.append(write.status)
@@ -158,19 +165,17 @@ class Coordinator:
 
     def submit(self, entries: Sequence[Entry], wall_s: float) -> list[CoflowStatus]:
         """Add all the coflows or none, and describe each. One that is already known is left as it is."""
-        if keyed := self.ledger.admit(entries):
-            self.planner.admit(
-                [entry for key, entry in keyed.items() if not self._bypass(key, entry, wall_s)]
-            )
-            self._finish(self.flows.add(keyed), wall_s)
+        self._finish(self._start(self.intake.accept(entries), wall_s), wall_s)
         return [self.status(entry.id) for entry in entries]
 
     def cancel(self, coflow_id: str, wall_s: float) -> CoflowStatus:
         """End a coflow unless it has ended, and say how it ends. Raises KeyError for an unknown id."""
         if (key := self.ledger.keys.get(coflow_id)) is not None:
             self._cut_short(key, CoflowState.CANCELLED, "")
-        ending = self.ledger.ending.get(coflow_id)
-        return ending.end.status if ending else self.status(coflow_id)
+        elif coflow_id in self.intake.gate.waiting:
+            self.intake.cancel(coflow_id)
+            self._save_if_no_journal()
+        return self.ledger.decided_end(coflow_id) or self.status(coflow_id)
 
     def fail(self, key: int, reason: str) -> None:
         """End a coflow that cannot complete, unless it has ended."""
@@ -181,6 +186,8 @@ class Coordinator:
         """Raises KeyError for an id that was never submitted."""
         if (key := self.ledger.keys.get(coflow_id)) is not None:
             return self.flows.status(key, self.roster.down)
+        if coflow_id in self.intake.gate.waiting:
+            return self.intake.gate.status(coflow_id)
         if ending := self.ledger.ending.get(coflow_id):
             return ending.before
         if end := self.ledger.end_of(coflow_id):
@@ -189,7 +196,8 @@ class Coordinator:
 
     def active(self) -> list[CoflowStatus]:
         ending = [each.before for each in self.ledger.ending.values()]
-        return ending + [self.flows.status(key, self.roster.down) for key in self.flows.entries]
+        listed = [self.flows.status(key, self.roster.down) for key in self.flows.entries]
+        return [*ending, *listed, *map(self.intake.gate.status, self.intake.gate.waiting)]
 
     def tick(self, wall_s: float) -> None:
         self._tick_at_wall_s = wall_s + TICK_WALL_S
@@ -213,13 +221,7 @@ class Coordinator:
         now_s = self.now_s(wall_s)
         assert now_s is not None
         self._job_out = False
-        self.costs["plans"] += 1
-        self.costs["planning_wall_s"] += plan.wall_s
-        self.costs["solve_wall_s"] += plan.outlook.solve_s
-        details = plan.outlook.details
-        for name in "solves", "timed_out_solves":
-            self.costs[name] += details[name]
-        self.costs["worst_gap"] = max(self.costs["worst_gap"], details["worst_gap"])
+        self.costs.note_plan(plan)
         if not self.planner.accept(plan, now_s):
             self.costs["plans_overrun"] += not plan.declined
             return
@@ -305,7 +307,10 @@ class Coordinator:
             float(settings.send_mb_per_s[port]),
             float(settings.receive_mb_per_s[port]),
             settings.report_every_wall_s,
-            (*self.flows.entries, *(ending.before.key for ending in self.ledger.ending.values())),
+            (
+                *self.flows.entries,
+                *(each.before.key for each in self.ledger.ending.values() if each.before.key),
+            ),
             self.roster.all_peers_for(port),
             report_each_flow=settings.control == "reactive",
         )
@@ -329,26 +334,41 @@ class Coordinator:
                 self.planner.lead.observe_delivery(sent.position, took_wall_s, wall_s, sent.among)
                 late_wall_s = max(received_wall_s - self.origin_wall_s - sent.needed_by_s / speed, 0.0)
                 self._effects.lateness_wall_s.append(late_wall_s)
-                self.costs["timetables_received"] += 1
-                self.costs["timetables_late"] += late_wall_s > 0
-                self.costs["lateness_wall_s"] += late_wall_s
+                self.costs.note_receipt(late_wall_s)
+
+    def _start(self, keyed: dict[int, Entry], wall_s: float) -> list[int]:
+        """Add coflows to the flow list, and return those with nothing to send."""
+        if not keyed:
+            return []
+        self.planner.admit([entry for key, entry in keyed.items() if not self._bypass(key, entry, wall_s)])
+        return self.flows.add(keyed)
 
     def _finish(self, keys: list[int], wall_s: float) -> None:
-        """End the coflows that have nothing left to deliver, once their last flow has been released."""
+        """End coflows with nothing left to deliver, once their last flow is released. Start what is due."""
         now_s = self.now_s(wall_s)
-        for key in keys:
-            released_s = float(self.flows.entries[key].coflow.flow_releases().max())
-            if now_s is None or now_s < released_s:
-                self._due_s[key] = released_s
-                continue
-            self._end(key, CoflowState.COMPLETED, self.flows.last_byte_s(key))
+        while True:
+            for key in keys:
+                released_s = float(self.flows.entries[key].coflow.flow_releases().max())
+                if now_s is None or now_s < released_s:
+                    self._due_s[key] = released_s
+                else:
+                    completion_s = self.flows.last_byte_s(key)
+                    end = self._end(key, CoflowState.COMPLETED, completion_s)
+                    self.intake.gate.note_completion(end.id, max(now_s, completion_s))
+            if now_s is None or now_s < self.intake.gate.due_s:
+                break
+            keys = self._start(self.intake.release(now_s), wall_s)
+        self._save_if_no_journal()
 
     def _cut_short(self, key: int, state: CoflowState, reason: str) -> None:
-        self._end(key, state, None, reason)
+        self.intake.cancel_dependants(self._end(key, state, None, reason))
         self._cancelled = self._ever_cut_short = True
         self.planner.disturb()
+        self._save_if_no_journal()
 
-    def _end(self, key: int, state: CoflowState, completion_s: float | None, reason: str = "") -> None:
+    def _end(
+        self, key: int, state: CoflowState, completion_s: float | None, reason: str = ""
+    ) -> CoflowStatus:
         """The one way out of the flow list, so a coflow ends once."""
         before = self.flows.status(key, self.roster.down)
         entry = self.flows.remove(key)
@@ -356,5 +376,8 @@ class Coordinator:
         self.planner.forget(key)
         end = Ended(replace(before, state=state, completion_s=completion_s, reason=reason), entry.digest)
         self.ledger.begin_end(Ending(end, before, entry.receivers.tolist()))
+        return end.status
+
+    def _save_if_no_journal(self) -> None:
         if not self.ledger.journaled:
-            self.saved([end])
+            self.saved(self.take_writes())

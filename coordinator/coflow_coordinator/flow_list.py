@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,10 +29,17 @@ class Entry:
     receivers: Int32s
     total_mb: float
     size_s: float
+    deadline_s: float | None = None
+    after: tuple[str, ...] = ()
+    """These two are the coordinator's business, so `coflow`, which is what gets planned, has neither."""
 
     @staticmethod
     def prepare(coflow: Workload, policy: Policy, content: bytes) -> Entry:
         """`content` is the submission as it was sent, which tells a repeat from another coflow."""
+        deadline_s = None if coflow.deadline_s is None else float(coflow.deadline_s[0])
+        after = coflow.after[0] if coflow.after else ()
+        if after or deadline_s is not None:
+            coflow = replace(coflow, deadline_s=None, after=None)
         return Entry(
             coflow,
             flow_order(coflow, policy),
@@ -42,11 +49,49 @@ class Entry:
             np.unique(coflow.dst),
             float(coflow.size_mb.sum()),
             _size_s(coflow, coflow.size_mb),
+            deadline_s,
+            after,
         )
 
     @property
     def id(self) -> str:
         return self.coflow.ids[0]
+
+    @property
+    def release_s(self) -> float:
+        return float(self.coflow.release_s[0])
+
+    @property
+    def gated(self) -> bool:
+        """Whether it must pass the gate before it joins the flow list."""
+        return bool(self.after) or self.deadline_s is not None
+
+    def released_at(self, release_s: float) -> Entry:
+        """The same coflow at another time. Its flows keep their delays."""
+        if release_s == self.release_s:
+            return self
+        flow_s = self.coflow.flow_release_s
+        flow_s = None if flow_s is None else release_s + (flow_s - self.release_s)
+        return replace(
+            self, coflow=replace(self.coflow, release_s=np.array([release_s]), flow_release_s=flow_s)
+        )
+
+    def status(
+        self, key: int, state: CoflowState, *, delivered_mb: float = 0.0, release_s: float | None = None
+    ) -> CoflowStatus:
+        return CoflowStatus(
+            id=self.id,
+            key=key,
+            state=state,
+            weight=float(self.coflow.weight[0]),
+            release_s=self.release_s if release_s is None else release_s,
+            completion_s=None,
+            flows=self.coflow.flows,
+            total_mb=self.total_mb,
+            delivered_mb=delivered_mb,
+            deadline_s=self.deadline_s,
+            after=self.after,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,15 +206,9 @@ class FlowList:
         blocked = (down[entry.senders].any() or down[entry.receivers].any()) and (
             (down[coflow.src] | down[coflow.dst]) & (delivered_mb < coflow.size_mb)
         ).any()
-        return CoflowStatus(
-            id=entry.id,
-            key=key,
-            state=CoflowState.BLOCKED if blocked else CoflowState.ACTIVE,
-            weight=float(coflow.weight[0]),
-            release_s=float(coflow.release_s[0]),
-            completion_s=None,
-            flows=coflow.flows,
-            total_mb=entry.total_mb,
+        return entry.status(
+            key,
+            CoflowState.BLOCKED if blocked else CoflowState.ACTIVE,
             delivered_mb=float(delivered_mb.sum()),
         )
 

@@ -33,7 +33,7 @@ class Outbox:
 
 
 class Watcher:
-    """The ends of coflows that one client has yet to be sent."""
+    """The ends of coflows, and releases of held ones, that one client has yet to be sent."""
 
     def __init__(self, ids: Collection[str]) -> None:
         self.ids = frozenset(ids)
@@ -144,9 +144,9 @@ class Hub:
                 except asyncio.QueueFull:
                     outbox.close("this agent reads too slowly")
         self.metrics.observe(effects)
-        if effects.ended:
+        if news := effects.released + effects.ended:
             for watcher in self._watchers:
-                watcher.tell(effects.ended)
+                watcher.tell(news)
         if self.coordinator.wake_at_wall_s < self._wake_at_wall_s:
             self._woken.set()
 
@@ -155,9 +155,10 @@ class Hub:
             self._unsaved.set()
             return
         # With no file there is no restart and no disk to wait for. Only the ends are kept, to be looked up.
-        if ends := [write for write in self.coordinator.take_writes() if isinstance(write, Ended)]:
+        writes = self.coordinator.take_writes()
+        if ends := [write for write in writes if isinstance(write, Ended)]:
             self._journal.write(ends)
-            self.coordinator.saved(ends)
+        self.coordinator.saved(writes)
 
     @contextlib.contextmanager
     def attached(self, hello: Hello) -> Iterator[Outbox]:

@@ -29,7 +29,7 @@ from coflow.errors import CoflowError, InputError
 from coflow_coordinator import journal_file, limits, submission
 from coflow_coordinator.coordinator import Coordinator
 from coflow_coordinator.flow_list import Entry, digest_of
-from coflow_coordinator.ledger import ClockStarted, Ended, Past, Submitted, Write
+from coflow_coordinator.ledger import ClockStarted, Ended, Held, Past, Submitted, Write, deadline_news
 from coflow_coordinator.settings import Settings
 from coflow_proto.client_wire import decode_status, encode_status
 from coflow_proto.messages import CoflowState
@@ -53,6 +53,7 @@ class Journal:
                 name: json.loads(text) for name, text in self._reader.execute("SELECT * FROM facts")
             }
             self._check_fabric()
+            journal_file.upgrade(self._writer)
             self._cleanup = cleanup.pop_all()
 
     def close(self) -> None:
@@ -74,11 +75,14 @@ class Journal:
             origin_wall_s = wall_s
         with self._refusing_damage():
             rows = self._reader.execute("SELECT * FROM unfinished ORDER BY key")
+            held = self._reader.execute("SELECT release_s, digest, content FROM held ORDER BY rowid")
             past = Past(
                 recall=self.recall,
                 origin_wall_s=origin_wall_s,
                 next_key=next_key,
                 unfinished={key: self._entry(settings, *row) for key, *row in rows},
+                held=[self._entry(settings, *row) for row in held],
+                deadlines=facts.get("deadlines", {}),
                 completed=facts.get("completed", 0),
                 delivered_mb=facts.get("delivered_mb", 0.0),
             )
@@ -99,16 +103,27 @@ class Journal:
         with self._transaction() as facts:
             facts["latest_wall_s"] = max(facts["latest_wall_s"], wall_s)
             for write in writes:
+                if name := deadline_news(write):
+                    counts = facts.get("deadlines", {})
+                    facts["deadlines"] = {**counts, name: counts.get(name, 0) + 1}
                 match write:
                     case ClockStarted(origin_wall_s):
                         facts["origin_wall_s"] = origin_wall_s
+                    case Held(entry):
+                        held = entry.id, entry.release_s, entry.digest, entry.content
+                        execute("INSERT INTO held VALUES (?, ?, ?, ?)", held)
                     case Submitted(key, entry):
-                        row = key, float(entry.coflow.release_s[0]), entry.digest, entry.content
+                        if entry.gated:
+                            execute("DELETE FROM held WHERE id = ?", (entry.id,))
+                        row = key, entry.release_s, entry.digest, entry.content
                         execute("INSERT INTO unfinished VALUES (?, ?, ?, ?)", row)
                         facts["next_key"] = key + 1
                     case Ended(status, digest):
                         encoded = encode_status(status).SerializeToString()
-                        execute("DELETE FROM unfinished WHERE key = ?", (status.key,))
+                        if status.key:
+                            execute("DELETE FROM unfinished WHERE key = ?", (status.key,))
+                        else:
+                            execute("DELETE FROM held WHERE id = ?", (status.id,))
                         execute("INSERT INTO ended VALUES (?, ?, ?)", (status.id, digest, encoded))
                         facts["completed"] = facts.get("completed", 0) + (
                             status.state is CoflowState.COMPLETED
@@ -140,7 +155,8 @@ class Journal:
     def _entry(self, settings: Settings, release_s: float, digest: bytes, content: bytes) -> Entry:
         if digest_of(content) != digest:
             raise journal_file.damaged(self.path, "a coflow does not match its checksum")
-        return replace(submission.unpack(pb.Coflow.FromString(content), settings, release_s), digest=digest)
+        entry = submission.unpack(pb.Coflow.FromString(content), settings, release_s)
+        return replace(entry.released_at(release_s), digest=digest)
 
     @contextmanager
     def _transaction(self) -> Iterator[dict[str, Any]]:

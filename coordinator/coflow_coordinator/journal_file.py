@@ -10,7 +10,7 @@ from pathlib import Path
 
 from coflow.errors import InputError
 
-VERSION = 1
+VERSION = 2
 _APPLICATION_ID = 0x43464C4A  # "CFLJ"
 _MAGIC = b"SQLite format 3\0"
 
@@ -18,12 +18,20 @@ _MAGIC = b"SQLite format 3\0"
 _SCHEMA = f"""
 BEGIN;
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {VERSION};
+PRAGMA user_version = 1;
 CREATE TABLE facts (name TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
 CREATE TABLE unfinished (
     key INTEGER PRIMARY KEY, release_s REAL NOT NULL, digest BLOB NOT NULL, content BLOB NOT NULL
 );
 CREATE TABLE ended (id TEXT PRIMARY KEY, digest BLOB NOT NULL, status BLOB NOT NULL) WITHOUT ROWID;
+COMMIT;
+"""
+_TO_VERSION_2 = """
+BEGIN;
+PRAGMA user_version = 2;
+CREATE TABLE held (
+    id TEXT UNIQUE NOT NULL, release_s REAL NOT NULL, digest BLOB NOT NULL, content BLOB NOT NULL
+);
 COMMIT;
 """
 
@@ -57,6 +65,12 @@ def open_file(path: Path, cleanup: ExitStack) -> tuple[sqlite3.Connection, sqlit
         writer.executescript(_SCHEMA)
     writer.executescript("PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 16000000")
     return writer, cleanup.enter_context(closing(sqlite3.connect(real, check_same_thread=False)))
+
+
+def upgrade(writer: sqlite3.Connection) -> None:
+    """Bring a journal that has been accepted to the present version."""
+    if writer.execute("PRAGMA user_version").fetchone()[0] == 1:
+        writer.executescript(_TO_VERSION_2)
 
 
 def damaged(path: Path | None, reason: object) -> InputError:

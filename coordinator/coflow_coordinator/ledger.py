@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from coflow.errors import InputError
 from coflow_coordinator import limits
 from coflow_coordinator.flow_list import Entry
-from coflow_proto.messages import CoflowState, CoflowStatus
+from coflow_proto.messages import CoflowState, CoflowStatus, Deadlines
 
 RECENT_ENDS = 1_000
 
@@ -24,7 +24,14 @@ class ClockStarted:
 
 
 @dataclass(frozen=True, slots=True)
+class Held:
+    entry: Entry
+
+
+@dataclass(frozen=True, slots=True)
 class Submitted:
+    """The coflow joins the flow list."""
+
     key: int
     entry: Entry
 
@@ -35,7 +42,19 @@ class Ended:
     digest: bytes
 
 
-Write = ClockStarted | Submitted | Ended
+Write = ClockStarted | Held | Submitted | Ended
+
+
+def deadline_news(write: Write) -> str | None:
+    """The count in `Deadlines` that this write raises, if any."""
+    match write:
+        case Submitted(_, entry) if entry.deadline_s is not None:
+            return "admitted"
+        case Ended(status, _) if status.state is CoflowState.REJECTED:
+            return "rejected"
+        case Ended(status, _) if status.met_deadline is not None:
+            return "met" if status.met_deadline else "missed"
+    return None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +67,8 @@ class Past:
     next_key: int = 1
     unfinished: Mapping[int, Entry] = field(default_factory=dict)
     """By ascending key."""
+    held: Sequence[Entry] = ()
+    deadlines: Mapping[str, int] = field(default_factory=dict)
     completed: int = 0
     delivered_mb: float = 0.0
     """Of the coflows that have ended."""
@@ -73,13 +94,27 @@ class Ledger:
         self.ending: dict[str, Ending] = {}
         self.writes: list[Write] = []
         self._recall, self._next_key = past.recall, past.next_key
-        self._digests = {entry.id: entry.digest for entry in past.unfinished.values()}
-        self._flows = sum(entry.coflow.flows for entry in past.unfinished.values())
+        unfinished = *past.unfinished.values(), *past.held
+        self._digests = {entry.id: entry.digest for entry in unfinished}
+        self._flows = sum(map(_room, unfinished))
+        self._deadlines = Counter(past.deadlines)
         self._recent: OrderedDict[str, Ended] = OrderedDict()
 
+    @property
+    def deadlines(self) -> Deadlines:
+        return Deadlines(**self._deadlines)
+
     def note(self, write: Write) -> None:
-        if self.journaled:
-            self.writes.append(write)
+        self.writes.append(write)
+
+    def count_saved(self, write: Write) -> None:
+        if name := deadline_news(write):
+            self._deadlines[name] += 1
+
+    def decided_end(self, coflow_id: str) -> CoflowStatus | None:
+        """An end, saved or not."""
+        end = self.ending[coflow_id].end if coflow_id in self.ending else self.end_of(coflow_id)
+        return None if end is None else end.status
 
     def end_of(self, coflow_id: str) -> Ended | None:
         """Only an end that has been saved."""
@@ -87,39 +122,43 @@ class Ledger:
 
     def check_room(self, coflows: int, flows: int) -> None:
         limits.check_pending(len(self._digests) + coflows, self._flows + flows)
-        if self._next_key + coflows > limits.MAX_KEY:
+        if self._next_key + len(self._digests) + coflows > limits.MAX_KEY:
             raise limits.FullError("every key has been used: start the coordinator with a new journal")
 
     def knows(self, coflow_id: str) -> bool:
         return self._digest_of(coflow_id) is not None
 
-    def admit(self, entries: Sequence[Entry]) -> dict[int, Entry]:
-        """Give a key to each coflow that is new, or raise and change nothing."""
+    def fresh(self, entries: Sequence[Entry]) -> list[Entry]:
+        """Each coflow that is new, once."""
         fresh: dict[str, Entry] = {}
         for entry in entries:
             if (self._digest_of(entry.id) or fresh.setdefault(entry.id, entry).digest) != entry.digest:
                 raise IdTakenError(f"coflow {entry.id!r} exists with other content: choose another id")
-        if not fresh:
-            return {}
-        flows = sum(entry.coflow.flows for entry in fresh.values())
-        self.check_room(len(fresh), flows)
-        keyed = dict(enumerate(fresh.values(), self._next_key))
-        self._next_key += len(keyed)
-        self._flows += flows
-        for key, entry in keyed.items():
-            self.keys[entry.id], self._digests[entry.id] = key, entry.digest
-            self.note(Submitted(key, entry))
-        return keyed
+        return list(fresh.values())
+
+    def enter(self, fresh: Sequence[Entry]) -> None:
+        """Count new coflows as unfinished, or raise and change nothing."""
+        if fresh:
+            flows = sum(map(_room, fresh))
+            self.check_room(len(fresh), flows)
+            self._flows += flows
+            self._digests.update((entry.id, entry.digest) for entry in fresh)
+
+    def give_key(self, entry: Entry) -> int:
+        key = self.keys[entry.id] = self._next_key
+        self._next_key += 1
+        self.note(Submitted(key, entry))
+        return key
 
     def begin_end(self, ending: Ending) -> None:
-        del self.keys[ending.before.id]
+        self.keys.pop(ending.before.id, None)
         self.ending[ending.before.id] = ending
         self.note(ending.end)
 
     def finish_end(self, coflow_id: str) -> Ending:
         ending = self.ending.pop(coflow_id)
         del self._digests[coflow_id]
-        self._flows -= ending.before.flows
+        self._flows -= ending.before.flows + len(ending.before.after)
         self.completed += ending.end.status.state is CoflowState.COMPLETED
         self._recent[coflow_id] = ending.end
         if len(self._recent) > RECENT_ENDS:
@@ -131,3 +170,8 @@ class Ledger:
             return self._digests[coflow_id]
         end = self.end_of(coflow_id)
         return None if end is None else end.digest
+
+
+def _room(entry: Entry) -> int:
+    """Each name that a coflow waits for counts as a flow."""
+    return entry.coflow.flows + len(entry.after)

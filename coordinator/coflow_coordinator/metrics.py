@@ -6,6 +6,7 @@ A name with `workload_seconds` is on the workload's clock. Every other `seconds`
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import asdict
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -31,6 +32,7 @@ class Metrics(Collector):
         self._coordinator, self._traffic, self._clock = coordinator, traffic, clock
         # A counter that came back a little lower would read as a reset, and all of it as new.
         self._inherited_mb = coordinator.flows.delivered_mb
+        self._inherited_deadlines = asdict(coordinator.ledger.deadlines)
         warm_up(coordinator.settings.policy)
         self.registry = registry = CollectorRegistry()
         self._cct = Histogram(
@@ -45,6 +47,7 @@ class Metrics(Collector):
             registry=registry,
         )
         self._cancelled = Counter("coflow_cancelled_coflows", "Coflows cancelled.", registry=registry)
+        self._failed = Counter("coflow_failed_coflows", "Coflows that could not complete.", registry=registry)
         self._solve, self._planning, self._lateness = (
             Histogram(name, text, buckets=_buckets(-4, 2), registry=registry)
             for name, text in (
@@ -68,6 +71,8 @@ class Metrics(Collector):
                 self._weighted.inc(status.weight * status.completion_s)
             elif status.state is CoflowState.CANCELLED:
                 self._cancelled.inc()
+            elif status.state is CoflowState.FAILED:
+                self._failed.inc()
         for late_s in effects.lateness_wall_s:
             self._lateness.observe(late_s)
 
@@ -75,8 +80,10 @@ class Metrics(Collector):
         coordinator = self._coordinator
         flows, down, costs = coordinator.flows, coordinator.roster.down, coordinator.costs
         now = survey(flows, down, coordinator.now_s(self._clock()) or 0.0)
+        waiting = len(coordinator.intake.gate.waiting)
         for name, text, gauge in (
-            ("active_coflows", "Submitted and unfinished.", len(flows.entries)),
+            ("active_coflows", "Submitted and unfinished.", len(flows.entries) + waiting),
+            ("waiting_coflows", "Active coflows that are held back.", waiting),
             ("blocked_coflows", "Active coflows that need a port with no agent.", now.blocked),
             (
                 "longest_wait_workload_seconds",
@@ -100,6 +107,10 @@ class Metrics(Collector):
             ("overrun_plans", "Plans that took too long and were made again.", costs.get("plans_overrun", 0)),
         ):
             yield CounterMetricFamily(f"coflow_{name}", text, total)
+        deadlines = CounterMetricFamily("coflow_deadlines", "Coflows with deadlines.", labels=["outcome"])
+        for outcome, count in asdict(coordinator.ledger.deadlines).items():
+            deadlines.add_metric([outcome], count - self._inherited_deadlines[outcome])
+        yield deadlines
         labels = "kind", "direction"
         messages = CounterMetricFamily("coflow_control_messages", "Control messages.", labels=labels)
         sizes = CounterMetricFamily("coflow_control_bytes", "Control messages' encoded size.", labels=labels)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from coflow.arrays import Floats
@@ -27,6 +29,10 @@ def encode_coflow(workload: Workload, k: int) -> pb.Coflow:
     )
     if workload.flow_release_s is not None:
         coflow.delay_s.extend((workload.flow_release_s[flows] - workload.release_s[k]).tolist())
+    if workload.deadline_s is not None and workload.deadline_s[k] < np.inf:
+        coflow.deadline_s = workload.deadline_s[k]
+    if workload.after is not None:
+        coflow.after.extend(workload.after[k])
     return coflow
 
 
@@ -46,11 +52,14 @@ def decode_coflow(
             "delay_s": delay_s,
             "weight": coflow.weight,
             "release_s": coflow.release_s,
+            "deadline_s": coflow.deadline_s,
         }
         for name, amount in amounts.items():
             if not np.all((amount >= 0) & (amount <= MAX_AMOUNT)):
                 raise InputError(f"{name} must be a finite number from 0 to {MAX_AMOUNT:g}")
-        return Workload.build(
+        if not all(0 < len(name) <= MAX_ID_LENGTH for name in coflow.after):
+            raise InputError(f"each id in after has 1 to {MAX_ID_LENGTH} characters")
+        workload = Workload.build(
             ports=len(send_mb_per_s),
             ids=[coflow.id],
             coflow=np.zeros(len(coflow.src), np.int64),
@@ -62,7 +71,9 @@ def decode_coflow(
             flow_release_s=release_s + delay_s if len(delay_s) else None,
             send_mb_per_s=send_mb_per_s,
             receive_mb_per_s=receive_mb_per_s,
+            deadline_s=coflow.deadline_s if coflow.HasField("deadline_s") else None,
         )
+        return replace(workload, after=(tuple(dict.fromkeys(coflow.after)),)) if coflow.after else workload
     except InputError as error:
         raise InputError(f"coflow {coflow.id!r}: {error}") from None
 

@@ -159,7 +159,7 @@ def sql(statement):
     [
         (lambda path: path.write_text("notes"), {}, "not a coflow journal"),
         (sql("PRAGMA application_id = 0"), {}, "not a coflow journal"),
-        (sql("PRAGMA user_version = 2"), {}, "upgrade coflow"),
+        (sql("PRAGMA user_version = 3"), {}, "upgrade coflow"),
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), {}, "damaged"),
         (sql("UPDATE unfinished SET content = x'00'"), {}, "damaged"),
         (lambda path: None, {"send_mb_per_s": np.ones(3)}, "ports 2, not 3"),

@@ -219,7 +219,7 @@ class CoflowStatus(_message.Message):
     id: _builtins.str
     """The submitter's name for it."""
     key: _builtins.int
-    """The coordinator's number for it: the high 32 bits of its flows' ids."""
+    """The coordinator's number for it: the high 32 bits of its flows' ids. 0 until a held one is released."""
     state: Global___CoflowState.ValueType
     """Where it is in its life."""
     weight: _builtins.float

@@ -99,7 +99,8 @@ class CoordinatorServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Watch(self, request, context):
-        """Streams the present state of coflows, then each one's end as it happens and progress in between.
+        """Streams the present state of coflows, then each one's end as it happens, the release of each that was held
+        back, and progress in between.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -51,7 +51,9 @@ class CoordinatorServiceStub:
     GetStatus: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.GetStatusRequest, _coordinator_pb2.GetStatusResponse]
     """Describes the fabric as a whole."""
     Watch: _grpc.UnaryStreamMultiCallable[_coordinator_pb2.WatchRequest, _coordinator_pb2.WatchResponse]
-    """Streams the present state of coflows, then each one's end as it happens and progress in between."""
+    """Streams the present state of coflows, then each one's end as it happens, the release of each that was held
+    back, and progress in between.
+    """
 
 @_typing.type_check_only
 class CoordinatorServiceAsyncStub(CoordinatorServiceStub):
@@ -73,7 +75,9 @@ class CoordinatorServiceAsyncStub(CoordinatorServiceStub):
     GetStatus: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.GetStatusRequest, _coordinator_pb2.GetStatusResponse]  # type: ignore[assignment]
     """Describes the fabric as a whole."""
     Watch: _aio.UnaryStreamMultiCallable[_coordinator_pb2.WatchRequest, _coordinator_pb2.WatchResponse]  # type: ignore[assignment]
-    """Streams the present state of coflows, then each one's end as it happens and progress in between."""
+    """Streams the present state of coflows, then each one's end as it happens, the release of each that was held
+    back, and progress in between.
+    """
 
 class CoordinatorServiceServicer(metaclass=_abc_1.ABCMeta):
     """Accepts coflows and reports what the agents have measured."""
@@ -122,6 +126,8 @@ class CoordinatorServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _coordinator_pb2.WatchRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_coordinator_pb2.WatchResponse], _abc.AsyncIterator[_coordinator_pb2.WatchResponse]]:
-        """Streams the present state of coflows, then each one's end as it happens and progress in between."""
+        """Streams the present state of coflows, then each one's end as it happens, the release of each that was held
+        back, and progress in between.
+        """
 
 def add_CoordinatorServiceServicer_to_server(servicer: CoordinatorServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

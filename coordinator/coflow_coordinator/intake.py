@@ -1,0 +1,57 @@
+"""The way from a submission to the flow list, and the ends of coflows that never get there."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from coflow_coordinator.flow_list import Entry
+from coflow_coordinator.gate import Gate, check_names, reason_to_cancel
+from coflow_coordinator.ledger import Ended, Ending, Held, Ledger
+from coflow_proto.messages import CoflowState, CoflowStatus
+
+
+class Intake:
+    """An end and all that follows from it are noted together, so the journal has all of them or none."""
+
+    def __init__(self, ledger: Ledger, held: Sequence[Entry]) -> None:
+        self.gate = Gate()
+        self._ledger = ledger
+        self._hold(held)
+
+    def accept(self, entries: Sequence[Entry]) -> dict[int, Entry]:
+        """Take all the new coflows or none. Returns those that join the flow list at once, by key."""
+        fresh = self._ledger.fresh(entries)
+        if any(entry.after for entry in fresh):
+            check_names(fresh, self._ledger.knows)
+        self._ledger.enter(fresh)
+        held = [entry for entry in fresh if entry.gated]
+        for entry in held:
+            self._ledger.note(Held(entry))
+        self._hold(held)
+        return {self._ledger.give_key(entry): entry for entry in fresh if not entry.gated}
+
+    def release(self, now_s: float) -> dict[int, Entry]:
+        """The held coflows that join the flow list now, by key."""
+        return {self._ledger.give_key(entry): entry for entry in self.gate.take_due(now_s)}
+
+    def cancel(self, coflow_id: str) -> None:
+        """End a coflow that is held."""
+        self.cancel_dependants(self._end(self.gate.take(coflow_id), CoflowState.CANCELLED, ""))
+
+    def _hold(self, entries: Sequence[Entry]) -> None:
+        for end in self.gate.hold(entries, self._ledger.decided_end):
+            self.cancel_dependants(end)
+
+    def cancel_dependants(self, end: CoflowStatus) -> None:
+        reason = reason_to_cancel(end)
+        for entry in self.gate.take_dependants(end.id):
+            self._end(entry, CoflowState.CANCELLED, reason)
+
+    def _end(
+        self, entry: Entry, state: CoflowState, reason: str, earliest_deadline_s: float | None = None
+    ) -> CoflowStatus:
+        before = entry.status(0, CoflowState.WAITING)
+        end = replace(before, state=state, reason=reason, earliest_deadline_s=earliest_deadline_s)
+        self._ledger.begin_end(Ending(Ended(end, entry.digest), before, []))
+        return end
