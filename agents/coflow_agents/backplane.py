@@ -26,10 +26,11 @@ class Backplane:
 
     Each link is metered on its own, but all in one pass over arrays, so a tick costs little more for a
     thousand hosts than for one. `local_s` is always this process's monotonic clock. With `record`, the
-    receivers also keep every stretch that they measured.
+    receivers also keep every stretch that they measured. If the bytes are `real`, the data plane
+    credits the receivers, and hears from them which coflows have ended.
     """
 
-    def __init__(self, ports: Sequence[int], *, record: bool = False) -> None:
+    def __init__(self, ports: Sequence[int], *, record: bool = False, real: bool = False) -> None:
         self.ports = np.array(sorted(ports), np.int64)
         self.clock = ClockEstimate()
         self.addresses: dict[int, str] = {}
@@ -37,7 +38,7 @@ class Backplane:
         self.senders, self.receivers = Senders(len(ports)), Receivers(len(ports))
         self.failures: dict[int, dict[int, str]] = {}
         """For each link with any, the reason by coflow key. The link's agent pops them for its next Report."""
-        self._speed, self._record = 1.0, record
+        self.speed, self._record, self._real = 1.0, record, real
 
     def link_of(self, port: int) -> int:
         return int(self.ports.searchsorted(port))
@@ -51,9 +52,9 @@ class Backplane:
     def configure(self, link: int, welcome: Welcome) -> None:
         """Set one host's capacities. The first Welcome of a new workload clears every host's past."""
         if welcome.origin_wall_s != self.origin_wall_s:
-            self.origin_wall_s, self._speed = welcome.origin_wall_s, welcome.speed
+            self.origin_wall_s, self.speed = welcome.origin_wall_s, welcome.speed
             self.senders = Senders(len(self.ports))
-            self.receivers = Receivers(len(self.ports), record=self._record)
+            self.receivers = Receivers(len(self.ports), record=self._record, keep_retired=self._real)
         self.receivers.each_flow_is_urgent = welcome.report_each_flow
         self.senders.links.mb_per_s[link] = welcome.send_mb_per_s
         self.receivers.links.mb_per_s[link] = welcome.receive_mb_per_s
@@ -62,7 +63,7 @@ class Backplane:
         """The workload's clock as this process reckons it, once it can."""
         if self.origin_wall_s is None or self.clock.offset_s is None:
             return None
-        return (local_s + self.clock.offset_s - self.origin_wall_s) * self._speed
+        return (local_s + self.clock.offset_s - self.origin_wall_s) * self.speed
 
     def tick_in_s(self, local_s: float) -> float:
         """How long `transmit` and `meter` can wait. Ask again whenever a timetable or data has come.
@@ -72,7 +73,7 @@ class Backplane:
         now_s = self.now_s(local_s)
         if not self.receivers.each_flow_is_urgent or now_s is None:
             return TICK_S
-        wait_s = 0.0 if self.receivers.inbox else (self.senders.next_end_s() - now_s) / self._speed
+        wait_s = 0.0 if self.receivers.inbox else (self.senders.next_end_s() - now_s) / self.speed
         return min(max(wait_s, _SHORTEST_TICK_S), TICK_S)
 
     def transmit(self, local_s: float) -> Records:
@@ -91,7 +92,7 @@ class Backplane:
     def meter(self, local_s: float) -> None:
         self.receivers.meter()
         if (now_s := self.now_s(local_s)) is not None:
-            self.receivers.forget(now_s - LINK_MEMORY_WALL_S * self._speed)
+            self.receivers.forget(now_s - LINK_MEMORY_WALL_S * self.speed)
 
     def take_measured(self) -> Records:
         """Every stretch that the receivers have measured since the last call, as SLOT records."""

@@ -16,6 +16,8 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from coflow.errors import InputError
 from coflow_agents.agent import Agent
 from coflow_agents.backplane import Backplane, warm_up
+from coflow_agents.payload.plane import Plane
+from coflow_agents.payload.store import GENERATED, Store
 from coflow_agents.tally import Tally, total_mb
 from coflow_proto import agent_wire
 from coflow_proto.identity import Identity, port_name
@@ -32,6 +34,7 @@ from coflow_proto.transport import (
 from coflow_proto.v1 import agent_pb2 as pb
 from coflow_proto.v1 import agent_pb2_grpc as rpc
 
+PAYLOADS = ("emulated", "tcp")
 MAX_QUEUED = 256
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.05, 2.0
 _SAY_WHY_AFTER_S = 2.0
@@ -57,7 +60,8 @@ def _public_address(advertised: str) -> tuple[str, int]:
 class Rack(rpc.LinkServiceServicer):
     """Some hosts, each with its own connection to the coordinator. Make it on the loop that will run it.
 
-    Other agents dial `advertise`, a host or HOST:PORT, if that is not where the data port listens.
+    Other agents dial `advertise`, a host or HOST:PORT, if that is not where the data port listens. With the
+    `payload` "tcp" they send real bytes, from and to the `store`, which by default makes them up.
     """
 
     def __init__(
@@ -70,7 +74,13 @@ class Rack(rpc.LinkServiceServicer):
         advertise: str | None = None,
         security: Security = Security(),  # noqa: B008 (frozen)
         record: bool = False,
+        payload: str = "emulated",
+        store: Store | None = None,
     ) -> None:
+        if payload not in PAYLOADS:
+            raise InputError(f"unknown payload {payload!r}: choose {' or '.join(PAYLOADS)}")
+        if store is not None and payload != "tcp":
+            raise InputError("emulated links carry no data: add --payload tcp")
         self._coordinator = coordinator
         security.check_listener(host)
         security.check_peer(split_address(coordinator)[0])
@@ -78,14 +88,21 @@ class Rack(rpc.LinkServiceServicer):
         security.check_peer(public_host)
         identity = Identity.agent(ports)
         self._dialer = Dialer(security, identity)
-        self._server, data_port = open_server(host, data_port, security, identity)
-        rpc.add_LinkServiceServicer_to_server(self, self._server)
-        self.data_address = join_address(public_host, public_port or data_port)
-        warm_up()
-        self.backplane = Backplane(ports, record=record)
-        self.agents = {port: Agent(port, self.data_address, self.backplane) for port in ports}
+        self.backplane = Backplane(ports, record=record, real=payload == "tcp")
         self.tally = Tally()
         self._due = asyncio.Event()
+        self._server: grpc.aio.Server | None = None
+        self._plane: Plane | None = None
+        if payload == "tcp":
+            shared = self.backplane, store or GENERATED, self.tally, self._wake
+            self._plane = Plane(*shared, host=host, port=data_port, security=security, record=record)
+            data_port = self._plane.port
+        else:
+            self._server, data_port = open_server(host, data_port, security, identity)
+            rpc.add_LinkServiceServicer_to_server(self, self._server)
+        self.data_address = join_address(public_host, public_port or data_port)
+        warm_up()
+        self.agents = {port: Agent(port, self.data_address, self.backplane) for port in ports}
         self._alarm: asyncio.TimerHandle | None = None
         self._outboxes: dict[int, asyncio.Queue[FromAgent]] = {}
         self._wires: dict[str, asyncio.Queue[Records]] = {}
@@ -93,9 +110,13 @@ class Rack(rpc.LinkServiceServicer):
     async def run(self) -> None:
         """Serve until cancelled. Raises InputError if the coordinator will never accept one of the ports."""
         try:
-            await add_standard_services(self._server, pb.DESCRIPTOR.services_by_name["LinkService"].full_name)
-            await self._server.start()
+            if self._server is not None:
+                service = pb.DESCRIPTOR.services_by_name["LinkService"].full_name
+                await add_standard_services(self._server, service)
+                await self._server.start()
             async with asyncio.TaskGroup() as tasks:
+                if self._plane is not None:
+                    tasks.create_task(self._plane.run())
                 for agent in self.agents.values():
                     tasks.create_task(self._stay_attached(agent))
                 while True:
@@ -109,11 +130,12 @@ class Rack(rpc.LinkServiceServicer):
                 raise failures.exceptions[0] from None
             raise
         finally:
-            await self._server.stop(None)
+            if self._server is not None:
+                await self._server.stop(None)
 
     def take_measured(self) -> Records:
         """Every stretch that the receivers have measured since the last call, as SLOT records."""
-        return self.backplane.take_measured()
+        return (self._plane or self.backplane).take_measured()
 
     async def Carry(
         self,
@@ -128,9 +150,13 @@ class Rack(rpc.LinkServiceServicer):
             await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
         return pb.CarryResponse()
 
+    def _wake(self) -> None:
+        if self.backplane.receivers.urgent:
+            self._due.set()
+
     def _set_alarm(self) -> None:
         loop = asyncio.get_running_loop()
-        at_s = loop.time() + self.backplane.tick_in_s(time.monotonic())
+        at_s = loop.time() + (self._plane or self.backplane).tick_in_s(time.monotonic())
         if self._alarm is None or at_s < self._alarm.when():
             if self._alarm is not None:
                 self._alarm.cancel()
@@ -142,7 +168,9 @@ class Rack(rpc.LinkServiceServicer):
             self.tally.ticks += 1
             self.tally.tick_lateness_wall_s += max(asyncio.get_running_loop().time() - self._alarm.when(), 0)
         local_s, self._alarm = time.monotonic(), None
-        if len(sent := self.backplane.transmit(local_s)):
+        if self._plane is not None:
+            self._plane.advance(local_s)
+        elif len(sent := self.backplane.transmit(local_s)):
             self.tally.sent_mb += total_mb(sent)
             self._pass_on(self.backplane.deliver(sent), tasks)
         self.backplane.meter(local_s)

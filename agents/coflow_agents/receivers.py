@@ -23,7 +23,7 @@ class Receivers:
     Each flow's bursts are taken in time order and once: any part before the flow's `through_s` is ignored.
     """
 
-    def __init__(self, count: int, *, record: bool = False) -> None:
+    def __init__(self, count: int, *, record: bool = False, keep_retired: bool = False) -> None:
         self.links = Links(count)
         self.inbox: list[Bursts] = []
         self.with_news: set[int] = set()
@@ -37,6 +37,7 @@ class Receivers:
         self._retiring: dict[int, list[int]] = defaultdict(list)
         self._parked = NO_BURSTS
         self._measured: list[Bursts] | None = [] if record else None
+        self._retired: list[tuple[int, int]] | None = [] if keep_retired else None
 
     def expect(self, link: int, records: Records) -> None:
         # Unpacked later, so that a wide coflow does not hold up other hosts' timetables.
@@ -45,6 +46,8 @@ class Receivers:
     def retire(self, link: int, keys: Iterable[int]) -> None:
         for key in keys:
             self._retiring[key].append(link)
+            if self._retired is not None:
+                self._retired.append((link, key))
 
     def resynchronise(self, link: int, live: Collection[int]) -> None:
         """Forget coflows that have ended, and report afresh on the rest."""
@@ -100,6 +103,46 @@ class Receivers:
             useful = replace(carried, flow=flows.flow[carried.flow], end_s=end_s)
             self._measured.append(useful.take(last | (end_s > carried.start_s)))
 
+    def look_up(self, link: int, flow: int) -> tuple[float, float] | None:
+        """The size and total of a flow that this link expects."""
+        if (row := self._row(link, flow)) is None:
+            return None
+        return float(self._flows.size_mb[row]), float(self._flows.delivered_mb[row])
+
+    def credit(self, link: int, flow: int, total_mb: float, through_s: float) -> None:
+        """Raise a flow's total to what really arrived. With its last byte, `through_s` is its completion."""
+        if (row := self._row(link, flow)) is None:
+            return
+        flows = self._flows
+        flows.changed[row] = True
+        self.with_news.add(link)
+        if flows.delivered_mb[row] >= flows.size_mb[row]:
+            return
+        flows.delivered_mb[row] = total_mb
+        if total_mb < flows.size_mb[row]:
+            flows.through_s[row] = max(flows.through_s[row], through_s)
+            return
+        flows.through_s[row] = through_s
+        self._unfinished[link][flow >> KEY_SHIFT] -= 1
+        if self.each_flow_is_urgent or not self._unfinished[link][flow >> KEY_SHIFT]:
+            self.urgent.add(link)
+
+    def lapse(self, link: int, flow: int, through_s: float) -> None:
+        """A sender of real bytes left some of this flow's slots before `through_s` unused."""
+        size_mb, total_mb = self.look_up(link, flow) or (0.0, 0.0)
+        if total_mb < size_mb:
+            self.credit(link, flow, total_mb, through_s)
+            self._short[link].add(flow >> KEY_SHIFT)
+            self.urgent.add(link)
+
+    def take_retired(self) -> list[tuple[int, int]]:
+        """Each link and coflow key retired since the last call, if they are being kept."""
+        self._catch_up()
+        if not self._retired:
+            return []
+        retired, self._retired = self._retired, []
+        return retired
+
     def take_news(self, link: int) -> tuple[Records, tuple[int, ...]]:
         """The totals of flows that saw data since the last call, and the coflows that fell short."""
         self.with_news.discard(link)
@@ -112,6 +155,12 @@ class Receivers:
             return NO_BURSTS
         measured, self._measured = self._measured, []
         return Bursts.join(measured).merged()
+
+    def _row(self, link: int, flow: int) -> int | None:
+        self._catch_up()
+        flows = self._flows
+        row = int(flows.flow.searchsorted(flow))
+        return row if row < len(flows.flow) and flows.flow[row] == flow and flows.link[row] == link else None
 
     def _catch_up(self) -> None:
         """Act on announcements, then on retirements. A key is never used again, so that order is right."""

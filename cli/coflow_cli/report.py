@@ -59,6 +59,7 @@ class Report:
         extra: Mapping[str, Any] | None = None,
         extra_rows: Rows = (),
         slack_s: float = 1e-9,
+        capacities: bool = True,
     ) -> None:
         """Audit, save and print a result. `extra` joins the JSON, and `extra_rows` the readable summary.
 
@@ -68,10 +69,11 @@ class Report:
 
         summary = {**summarize(result), **(extra or {})}
         rows = [*_result_rows(summary), *extra_rows]
-        violations = _violations(result, slack_s) if self.audit else []
+        violations = _violations(result, slack_s, capacities) if self.audit else []
         if self.audit:
             summary["audit"] = {"passed": not violations, "violations": violations}
-            rows.append(("Audit", "FAILED" if violations else "passed"))
+            unchecked = "" if capacities else " (link capacities are not checked for real bytes)"
+            rows.append(("Audit", "FAILED" if violations else "passed" + unchecked))
         try:
             if self.out is not None:
                 self._save(self.out, result, summary)
@@ -165,9 +167,10 @@ def _solve_rows(details: Mapping[str, float]) -> Rows:
     return rows
 
 
-def _violations(result: Result, slack_s: float) -> list[str]:
+def _violations(result: Result, slack_s: float, capacities: bool) -> list[str]:
     from coflow.audit import audit
 
     if result.segments is None:
         raise ValueError("the run did not record its segments")
-    return list(map(str, audit(result.workload, result.segments, result.completion_s, slack_s=slack_s)))
+    found = audit(result.workload, result.segments, result.completion_s, slack_s=slack_s)
+    return [str(violation) for violation in found if capacities or violation.kind != "capacity"]

@@ -52,6 +52,14 @@ BypassBelow = Annotated[
     float,
     typer.Option("--bypass-below", metavar="MB", help="Start smaller coflows without waiting for a plan."),
 ]
+Payload = Annotated[
+    str,
+    typer.Option(
+        "--payload",
+        metavar="emulated|tcp",
+        help="What agents exchange: records of what they would send, or real bytes over TCP.",
+    ),
+]
 ControlDelay = Annotated[
     float,
     typer.Option(
@@ -109,6 +117,7 @@ def run(
     runtime: Runtime = "ray",
     control: Control = "timetable",
     bypass_below: BypassBelow = 0.0,
+    payload: Payload = "emulated",
     control_delay: ControlDelay = 0.0,
     jitter: Jitter = 0.0,
     clock_skew: ClockSkew = 0.0,
@@ -157,6 +166,7 @@ def run(
         clock_skew_s=clock_skew,
         seed=seed,
         faults=tuple(fault or ()),
+        payload=payload,
     )
     if hold and runtime == "virtual":
         raise InputError("--hold needs --runtime ray or local: the virtual runtime has no dashboard")
@@ -200,7 +210,7 @@ def run(
             with stop.abandoning():
                 pace = judge(outcome, simulate(trace.workload, scheduler), blame_machine=blame)
         display.close()
-        _deliver(report, outcome, pace, judged=blame)
+        _deliver(report, outcome, pace, judged=blame, payload=payload)
         if pace is not None and pace.suggested_speed is not None:
             typer.echo(
                 f"Warning: this machine did not keep up with --speed {setup.speed:g}: control added "
@@ -266,10 +276,11 @@ def _control_rows(control: dict[str, Any]) -> Rows:
     return [*rows, ("Late timetables", f"{late:,.0f} of {control['timetables_received']:,.0f}{by}")]
 
 
-def _deliver(report: Report, outcome: Outcome, pace: Pace | None, *, judged: bool) -> None:
+def _deliver(report: Report, outcome: Outcome, pace: Pace | None, *, judged: bool, payload: str) -> None:
     control = outcome.control()
     extra: dict[str, Any] = {
         "speed": outcome.speed,
+        "payload": payload,
         "wall_s": outcome.wall_s,
         "failure": outcome.failure,
         "simulated_mean_cct_s": pace and pace.simulated_mean_cct_s,
@@ -292,4 +303,6 @@ def _deliver(report: Report, outcome: Outcome, pace: Pace | None, *, judged: boo
     if report.audit and not outcome.all_measured:
         report = replace(report, audit=False)
         rows.append(("Audit", "not possible: some agents' last measurements were lost"))
-    report.deliver(outcome.result, extra=extra, extra_rows=rows, slack_s=_AUDIT_SLACK_S)
+    report.deliver(
+        outcome.result, extra=extra, extra_rows=rows, slack_s=_AUDIT_SLACK_S, capacities=payload != "tcp"
+    )

@@ -10,7 +10,7 @@ import typer
 
 from coflow.errors import InputError
 from coflow_cli import network, options
-from coflow_cli.run import BypassBelow, Control
+from coflow_cli.run import BypassBelow, Control, Payload
 from coflow_cli.terminal import printable
 
 Listen = Annotated[str, typer.Option("--listen", metavar="HOST", help="The address to listen on.")]
@@ -156,6 +156,7 @@ def agent(
             help="Serve Prometheus metrics on this TCP port; 0 takes any free one.",
         ),
     ] = None,
+    payload: Payload = "emulated",
     tls: network.Tls = None,
     insecure: network.Insecure = False,
 ) -> None:
@@ -173,7 +174,13 @@ def agent(
             raise InputError(f"one process serves at most 10,000 ports, not {len(served):,}")
         security = Security(insecure=insecure, tls=tls)
         rack = Rack(
-            coordinator, served, host=listen, data_port=data_port, advertise=advertise, security=security
+            coordinator,
+            served,
+            host=listen,
+            data_port=data_port,
+            advertise=advertise,
+            security=security,
+            payload=payload,
         )
         typer.echo(f"Agent of {ports}: {rack.data_address}", err=True)
         if is_loopback(split_address(rack.data_address)[0]) and not is_loopback(

@@ -71,7 +71,9 @@ def serve(parent: Parent) -> None:
 
     async def run(port: int, options: RunOptions, coordinator: str, logbook: BinaryIO) -> None:
         host = LOOPBACK if options.listens_everywhere else options.listen
-        rack = Rack(coordinator, [port], host=host, security=options.security, record=True)
+        rack = Rack(
+            coordinator, [port], host=host, security=options.security, record=True, payload=options.payload
+        )
         rack.agents[port] = _LoggedAgent(port, rack, logbook)
         with rare_garbage_collection():
             parent.send(None)

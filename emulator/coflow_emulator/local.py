@@ -37,7 +37,7 @@ class LocalCoordinator:
 class LocalHosts:
     def __init__(self, ports: int, options: RunOptions) -> None:
         self._ports = spared_ports(options.faults, ports)
-        self._security = options.security
+        self._security, self._payload = options.security, options.payload
         self._serving: asyncio.Task[None] | None = None
 
     async def prepare(self) -> None:
@@ -46,7 +46,9 @@ class LocalHosts:
     async def attach(self, coordinator: str) -> None:
         if not self._ports:
             return
-        self._rack = Rack(coordinator, self._ports, security=self._security, record=True)
+        self._rack = Rack(
+            coordinator, self._ports, security=self._security, record=True, payload=self._payload
+        )
         self._serving = asyncio.create_task(self._rack.run())
 
     async def read(self) -> Reading:

@@ -11,6 +11,7 @@ from coflow_proto.transport import LOOPBACK, Security
 
 RUNTIMES = ("ray", "local", "virtual")
 CONTROLS = ("timetable", "reactive")
+PAYLOADS = ("emulated", "tcp")
 _HOST_AND_PORT = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):(?P<port>[0-9]{1,5})")
 
 
@@ -41,6 +42,8 @@ class RunOptions:
     seed: int = 0
     faults: tuple[str, ...] = ()
     """Kills to inject, each `coordinator@T` or `agent:PORT@T`."""
+    payload: str = "emulated"
+    """Whether agents exchange records of what they would send, or real bytes over TCP."""
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.speed) and self.speed > 0):
@@ -48,6 +51,10 @@ class RunOptions:
         if self.runtime not in RUNTIMES:
             raise InputError(f"unknown runtime {self.runtime!r}: choose ray, local or virtual")
         self._check_control()
+        if self.payload not in PAYLOADS:
+            raise InputError(f"unknown payload {self.payload!r}: choose {' or '.join(PAYLOADS)}")
+        if self.payload == "tcp" and self.runtime == "virtual":
+            raise InputError("--payload tcp needs --runtime ray or local: the virtual runtime has no sockets")
         if not self.listen:
             raise InputError(f"--listen needs an address of this machine, such as {LOOPBACK}")
         self.security.check_listener(self.listen)

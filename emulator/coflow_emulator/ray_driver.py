@@ -38,7 +38,9 @@ class RackActor:
     async def attach(self, coordinator: str, ports: tuple[int, ...], options: RunOptions) -> None:
         node_address = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]
         host = LOOPBACK if is_loopback(options.listen) else node_address
-        self._rack = Rack(coordinator, ports, host=host, security=options.security, record=True)
+        self._rack = Rack(
+            coordinator, ports, host=host, security=options.security, record=True, payload=options.payload
+        )
         self._began_cpu_s = time.process_time()
         self._serving = asyncio.create_task(self._serve())
 
