@@ -125,7 +125,8 @@ class Reservations:
         booked again beside the others: to finish on time if it can, and else as soon as it can.
         """
         index = {name: k for k, name in enumerate(workload.ids)} if self.held else {}
-        held, behind = [], []
+        held: list[Reservation] = []
+        behind = []
         for one in self.held:
             if (k := index.get(one.id)) is None:
                 continue

@@ -40,7 +40,7 @@ def plots(comparison: Comparison) -> Iterator[Plot]:
         return
     workload, results = comparison.workload, comparison.results
     # Policies may reject different coflows. Only those that all completed can stand side by side.
-    shared = ~np.isnan([result.completion_s for result in results.values()]).any(axis=0)
+    shared = ~np.isnan(np.sum([result.completion_s for result in results.values()], axis=0))
     if not shared.any():
         return
     workload = workload if shared.all() else workload.select(shared)

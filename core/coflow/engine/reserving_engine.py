@@ -92,7 +92,7 @@ class ReservingEngine:
 
     def remaining_loads(self, coflows: Ints) -> Loads:
         rows = [(np.empty(0, np.int64), np.empty(0)), *map(self._load, coflows.tolist())]
-        link, load_mb = (np.concatenate([row[i] for row in rows]) for i in (0, 1))
+        link, load_mb = np.concatenate([row[0] for row in rows]), np.concatenate([row[1] for row in rows])
         start = np.cumsum([len(row[0]) for row in rows])
         return Loads(len(self._capacity), start, link.astype(np.int32), load_mb / self._capacity[link])
 
