@@ -40,6 +40,30 @@ Load = Annotated[
         "[default: the paper's arrivals; 0.5 for facebook]",
     ),
 ]
+Deadlines = Annotated[
+    float | None,
+    typer.Option(
+        "--deadlines",
+        metavar="SHARE",
+        callback=options.within(0, 1),
+        help="Give this share of the coflows a deadline.",
+    ),
+]
+Slack = Annotated[
+    float | None,
+    typer.Option(
+        "--slack",
+        metavar="X",
+        callback=options.within(0, 1e6),
+        help="A deadline is 1 to 1 + X times what its coflow needs alone.  [default: 1]",
+    ),
+]
+Stages = Annotated[
+    int | None,
+    typer.Option(
+        "--stages", metavar="N", help="Join every N coflows into a job whose stages wait in a tree."
+    ),
+]
 Out = Annotated[
     Path | None,
     typer.Option("--out", metavar="FILE", help="Write this new file, in place of standard output."),
@@ -52,6 +76,9 @@ def generate(
     ports: Ports = None,
     coflows: Coflows = None,
     load: Load = None,
+    deadlines: Deadlines = None,
+    slack: Slack = None,
+    stages: Stages = None,
     arrival_scale: options.ArrivalScale = 1.0,
     min_flows: options.MinFlows = 1,
     link_rate: options.LinkRate = None,
@@ -63,16 +90,23 @@ def generate(
     """Make a seeded workload, as JSON that every other command reads."""
     from importlib.metadata import version
 
+    from coflow.errors import InputError
     from coflow.formats import workload_json
-    from coflow.generate import generate_workload, offered_load
+    from coflow.generate import generate_workload, offered_load, with_deadlines, with_stages
     from coflow.summary import describe
 
+    if slack is not None and deadlines is None:
+        raise InputError("--slack needs --deadlines: say which share of the coflows has one")
     workload = generate_workload(
         kind.value, ports=ports, coflows=coflows, load=load, link_mb_per_s=link_rate, seed=seed
     )
     workload = options.adjust(
         workload, arrival_scale=arrival_scale, min_flows=min_flows, link_rate=None, weights=weights, seed=seed
     )
+    if stages is not None:
+        workload = with_stages(workload, stages, seed)
+    if deadlines is not None:
+        workload = with_deadlines(workload, deadlines, 1.0 if slack is None else slack, seed)
     used = {
         name: value
         for name, value in recorded_options(context).items()
@@ -89,6 +123,7 @@ def generate(
         ("Total weight", amount(values["total_weight"])),
         ("Last release", amount(values["last_release_s"], "s")),
         ("Offered load", amount(values["load"]) if values["last_release_s"] else "all at once"),
+        *((name.capitalize(), amount(values[name])) for name in ("deadlines", "jobs") if name in values),
         ("Saved in", str(out)),
     ]
     title = f"{kind.value}: {workload.coflows:,} coflows, {workload.flows:,} flows, {workload.ports:,} ports"

@@ -49,6 +49,7 @@ def inspect(
         ("Total size", amount(values["total_mb"], "MB")),
         ("Total weight", amount(values["total_weight"])),
         ("Last release", amount(values["last_release_s"], "s")),
+        *((name.capitalize(), amount(values[name])) for name in ("deadlines", "jobs") if name in values),
         *_distribution_rows(values),
         *(("" if i else "Assumed", sentence) for i, sentence in enumerate(trace.assumptions)),
     ]

@@ -104,6 +104,42 @@ def with_weights(workload: Workload, weights: str, seed: int = 0) -> Workload:
     return replace(workload, weight=1 - rng.random(workload.coflows))
 
 
+def with_deadlines(workload: Workload, share: float, slack: float = 1.0, seed: int = 0) -> Workload:
+    """Deadlines for a random share of the coflows: the least that each needs alone, times 1 to 1 + slack."""
+    if not 0 <= share <= 1:
+        raise InputError(f"the share of coflows with a deadline must be 0 to 1, not {share}")
+    if not 0 <= slack < math.inf:
+        raise InputError(f"the slack of deadlines must be a finite number, 0 or more, not {slack}")
+    rng = _seeded(seed).spawn(2)[1]
+    chosen = rng.permutation(workload.coflows) < math.ceil(round(share * workload.coflows, 6))
+    alone_s = workload.loads().effective_size_s
+    if workload.flow_release_s is not None:
+        # A reservation starts when the last flow is released.
+        alone_s += np.maximum.reduceat(workload.flow_release_s, workload.flow_start[:-1]) - workload.release_s
+    deadline_s = np.where(chosen, alone_s * (1 + slack * rng.random(workload.coflows)), np.inf)
+    return replace(workload, deadline_s=deadline_s if chosen.any() else None)
+
+
+def with_stages(workload: Workload, stages: int, seed: int = 0) -> Workload:
+    """Each run of `stages` coflows, in order of release, as one job that arrives with its first.
+
+    A job is a random tree, as a query plan is: each stage but the last feeds one later stage.
+    """
+    if stages < 1:
+        raise InputError(f"a job has 1 stage or more, not {stages}")
+    if stages == 1 or workload.coflows == 1:
+        return workload
+    rng = _seeded(seed).spawn(3)[2]
+    order, release_s = workload.release_s.argsort(kind="stable"), workload.release_s.copy()
+    after: list[list[str]] = [[] for _ in order]
+    for first in range(0, len(order), stages):
+        job = order[first : first + stages]
+        release_s[job] = release_s[job[0]]
+        for place, k in enumerate(job[:-1]):
+            after[job[rng.integers(place + 1, len(job))]].append(workload.ids[k])
+    return replace(workload, release_s=release_s, after=tuple(map(tuple, after)))
+
+
 def facebook_like(*, ports: int, coflows: int, load: float, seed: int) -> Workload:
     """Coflows with the Facebook trace's mix of widths and sizes, on links of 128 MB/s.
 

@@ -69,7 +69,7 @@ def test_the_example_in_the_docs_is_recognised_by_content(read, encoding):
         ('"version": 1', '"version": true', '"version" is true'),
         ("coflow-workload", "other", "not a workload"),
         ('"weight"', '"Weights"', "'coflows.Weights' is unknown: rename it 'weight'"),
-        ('"weight"', '"after"', "'coflows.after' is unknown: remove it"),
+        ('"weight"', '"colour"', "'coflows.colour' is unknown: remove it"),
         ('"ports": 3', '"ports": 3, "ports": 4', "'ports' is there twice"),
         ('"ports": 3', '"ports": 1000000000', "ports is 1000000000"),
         ('"ports": 3,', "", "ports is missing"),

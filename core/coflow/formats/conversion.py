@@ -11,6 +11,7 @@ import numpy as np
 from coflow.arrays import Bools, Floats, Int32s, Ints
 from coflow.errors import InputError
 from coflow.formats import limits, workload_csv, workload_json
+from coflow.stages import prerequisites
 from coflow.workload import DEFAULT_LINK_MB_PER_S, Workload
 
 # CoflowSim and Sincronia read their whole numbers into 32 bits.
@@ -52,7 +53,9 @@ def _csv(workload: Workload, said: Conversion) -> Iterable[str]:
     _drop_link_rates(workload, said)
     if not all(map(_fits_a_cell, workload.ids)):
         said.notes.append("Some ids have outer spaces or invisible characters: coflows are numbered from 0")
-        workload = replace(workload, ids=tuple(map(str, range(workload.coflows))))
+        before = [] if workload.after is None else prerequisites(workload.ids, workload.after)
+        after = tuple(tuple(map(str, earlier)) for earlier in before) or None
+        workload = replace(workload, ids=tuple(map(str, range(workload.coflows))), after=after)
     used = np.flatnonzero(np.bincount(np.concatenate([workload.src, workload.dst])))
     if workload.hosts is not None:
         hosts = tuple(workload.hosts[port] for port in used)
@@ -136,6 +139,11 @@ def _for_a_simulator(workload: Workload, said: Conversion) -> Ints:
         said.changes.append("Weights are dropped: every coflow gets 1")
     if workload.flow_release_s is not None:
         said.changes.append("Flows' own release times are dropped: each starts with its coflow")
+    if workload.deadline_s is not None:
+        said.changes.append(f"Deadlines are dropped: there are {np.isfinite(workload.deadline_s).sum():,}")
+    if workload.after is not None:
+        waiting = sum(map(bool, workload.after))
+        said.changes.append(f"Stages are dropped: {waiting:,} coflows no longer wait for others")
     if workload.hosts is not None:
         said.notes.append(
             f"Host names are dropped: ports are numbered from 0, which is {workload.hosts[0]!r}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass
 from functools import cache
@@ -50,6 +51,15 @@ COLUMNS = (
     Column("size_mb", "size", "size flowsize volume flowvolume demand datasize", required=True),
     Column("weight", "number", "weight coflowweight w", default=1.0),
     Column("flow_release_s", "time", "flowrelease flowreleasetime flowarrival flowstart flowstarttime"),
+    Column(
+        "deadline_s", "time", "deadline coflowdeadline relativedeadline reldeadline ddl", default=math.inf
+    ),
+    Column(
+        "after",
+        "name",
+        "after dependson depends dependency dependencies deps parents predecessor predecessors "
+        "prerequisite prerequisites waitsfor waitfor",
+    ),
     Column("format_version", "number", "formatversion"),
 )
 # These often mean something else, so they count only when the header has no better name.
@@ -57,6 +67,7 @@ _VAGUE = {
     "coflow": "job jobid jobname group groupid id name",
     "release_s": "time timestamp t",
     "size_mb": "bandwidth data amount length",
+    "after": "parent parentid parentids",
 }
 _UNITS = {
     "time": {

@@ -7,7 +7,6 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from difflib import get_close_matches
 from itertools import count, islice
 from typing import Any
 
@@ -16,13 +15,15 @@ from numpy.typing import NDArray
 
 from coflow.arrays import Bools, Floats, Ints
 from coflow.errors import InputError
-from coflow.formats import limits
+from coflow.formats import after_cells, limits
 from coflow.formats.csv_columns import COLUMNS, Column, meanings, plain
+from coflow.formats.csv_header import column_places
 from coflow.formats.csv_numbers import Numbers
 from coflow.formats.csv_table import SEPARATORS, Table
 from coflow.formats.read_options import ReadOptions
 from coflow.formats.source import Source, quoted
 from coflow.spreadsheet import csv_rows, name_cells, unguarded
+from coflow.stages import prerequisites
 from coflow.workload import MAX_PORTS, Workload
 
 NAME = "csv"
@@ -75,6 +76,8 @@ def read(source: Source) -> Workload:
         hosts=hosts,
         ids=ids,
         weight=own["weight"],
+        deadline_s=own["deadline_s"],
+        after=rows.after(coflow, ids),
         release_s=release_s,
         coflow=coflow[order],
         src=src[order],
@@ -84,6 +87,8 @@ def read(source: Source) -> Workload:
     )
     if repeats := len(coflow) - workload.flows:
         source.assume(f"Rows that repeat a port pair of their coflow add up: there are {repeats:,}")
+    if workload.deadline_s is not None:
+        source.assume("A deadline counts from its coflow's release, and an empty one is none")
     if workload.flow_release_s is not None and not rows.has("flow_release_s"):
         source.assume("Times differ within a coflow: each flow has its own, and the coflow has the earliest")
     if not ours and not source.text.endswith("\n"):
@@ -112,6 +117,14 @@ def lines(workload: Workload) -> Iterator[str]:
         columns["weight"] = workload.weight, workload.coflow
     if workload.flow_release_s is not None:
         columns["flow_release_s"] = workload.flow_release_s, None
+    if workload.deadline_s is not None:
+        deadline_s = np.where(np.isinf(workload.deadline_s), np.nan, workload.deadline_s)
+        columns["deadline_s"] = deadline_s, workload.coflow
+    if workload.after is not None:
+        prerequisites(workload.ids, workload.after)  # a selection may name coflows that it left out
+        ids = set(workload.ids)
+        cells = (after_cells.write_cell(names, ids) for names in workload.after)
+        columns["after"] = name_cells(cells), workload.coflow
     columns["format_version"] = np.broadcast_to(VERSION, workload.flows), None
     yield ",".join(columns) + "\n"
     for first in range(0, workload.flows, _ROWS_AT_ONCE):
@@ -124,11 +137,11 @@ class _Rows:
 
     def __init__(self, table: Table) -> None:
         self._table, self._source = table, table.source
-        self._places = _places(table)
+        self._places = column_places(table)
         # A file that we wrote has exact names, and rows in the workload's order, which settles ties.
         self.ours = self.has("format_version")
-        coflows, hosts = (defaultdict[str, int](count().__next__) for _ in range(2))
-        self._cells = {"coflow": coflows, "src": hosts, "dst": hosts}
+        coflows, hosts, waits = (defaultdict[str, int](count().__next__) for _ in range(3))
+        self._cells = {"coflow": coflows, "src": hosts, "dst": hosts, "after": waits}
         numeric = [place for name, place in self._places.items() if name not in self._cells]
         numbers = Numbers(table, numeric)
         parts: dict[str, list[NDArray[Any]]] = {name: [] for name in self._places}
@@ -235,9 +248,28 @@ class _Rows:
             own = _least(values, coflow, len(ids))
             self._agree(column.name, values, own[coflow], coflow, ids)
         if (missing := np.isnan(own)).any():
-            self._source.assume(f"A coflow with no {column.name} has {column.default:g}")
+            if column.default != np.inf:
+                self._source.assume(f"A coflow with no {column.name} has {column.default:g}")
             own[missing] = column.default
         return own
+
+    def after(self, coflow: Ints, ids: list[str]) -> list[list[str]] | None:
+        """What each coflow waits for: all that any of its rows names."""
+        if not self.has("after"):
+            return None
+        cells = [unguarded(cell.strip()) for cell in self._cells["after"]]
+        cells, known = cells if self.ours else [unicodedata.normalize("NFC", c) for c in cells], set(ids)
+        named = [after_cells.read_cell(cell, known) for cell in cells]
+        rows: list[dict[str, int]] = [{} for _ in ids]
+        for row in np.sort(np.unique(coflow * len(cells) + self._values["after"], return_index=True)[1]):
+            for name in named[self._values["after"][row]]:
+                rows[coflow[row]].setdefault(name, row)
+        after = [list(names) if self.ours else sorted(names, key=_naturally) for names in rows]
+        if wrong := after_cells.mistake(ids, after):
+            k, message = wrong
+            blamed = next((name for name in after[k] if name not in known), after[k][0])
+            raise self._source.error(message, self._line(rows[k][blamed]))
+        return after
 
     def _agree(self, name: str, values: Floats, least: Floats, coflow: Ints, ids: list[str]) -> None:
         if (differs := values > least).any():
@@ -263,6 +295,10 @@ class _Rows:
         else:
             # "Release" is our word. The others come from the public traces, which are all in ms.
             unit = meaning.unit or ("s" if "release" in plain(title) else "ms")
+            if name == "deadline_s" and not meaning.unit:
+                # Nobody would write a release in one unit and a deadline in another without saying so.
+                other = plain(self._table.titles[self._places["release_s"]]) if self.has("release_s") else ""
+                unit = (meanings()[other].unit or ("s" if "release" in other else "ms")) if other else "s"
             values = self._source.seconds(np.where(empty, 0, values), unit, why)
         values[empty] = np.nan
         return values
@@ -298,44 +334,6 @@ class _Rows:
 
     def _title(self, name: str) -> str:
         return quoted(self._table.titles[self._places[name]])
-
-
-def _places(table: Table) -> dict[str, int]:
-    """Where each known column stands, in the order of `COLUMNS`."""
-    source, places = table.source, {}
-    found = [meanings().get(plain(title)) for title in table.titles]
-    for column in COLUMNS:
-        ranked = sorted((one.rank, at) for at, one in enumerate(found) if one and one.column is column)
-        if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
-            both = " and ".join(quoted(table.titles[at]) for _, at in ranked[:2])
-            raise source.error(f"{both} could each be {column.name}: remove or rename one", table.line)
-        if ranked:
-            places[column.name] = ranked[0][1]
-    unused = [title for at, title in enumerate(table.titles) if title and at not in places.values()]
-    for column in COLUMNS:
-        if column.name not in places:
-            _check_absent(table, column, unused)
-        elif plain(title := table.titles[places[column.name]]) != plain(column.name):
-            source.assume(f"The column {quoted(title)} stands for {column.name}")
-    if unused:
-        source.assume(f"Columns left unread: {', '.join(map(quoted, unused[:20]))}")
-    return places
-
-
-def _check_absent(table: Table, column: Column, unused: list[str]) -> None:
-    """Refuse a missing column that is needed, or that seems to be there under a name that we cannot read."""
-    stems = [stem for stem in column.stems.split() if len(stem) > 3]
-    for title in unused:
-        word = plain(title)
-        like = word.startswith(tuple(stems)) or get_close_matches(word, [*stems, plain(column.name)], 1, 0.82)
-        if like and word not in meanings() and not column.name.startswith(("flow_", "format_")):
-            raise table.source.error(
-                f"the column {quoted(title)} is unknown, or its unit is: rename it {column.name!r} if it is "
-                "that, or else remove it",
-                table.line,
-            )
-    if column.required:
-        raise table.source.error(f"the header has no column {column.name!r}: add or rename one", table.line)
 
 
 def _naturally(name: str) -> tuple[list[str | tuple[int, str]], str]:

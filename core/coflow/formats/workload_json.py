@@ -22,7 +22,9 @@ from coflow.arrays import Floats, Ints
 from coflow.atomic import write_file
 from coflow.errors import InputError
 from coflow.formats import limits
+from coflow.formats.after_cells import mistake
 from coflow.formats.source import Line, Source, quoted
+from coflow.stages import prerequisites
 from coflow.workload import DEFAULT_LINK_MB_PER_S, MAX_PORTS, Workload
 
 NAME = "coflow-workload"
@@ -34,9 +36,17 @@ _OPENING = re.compile(r"(?:\s|(?:#|//|```)[^\n]*\n)*+(\{|\[\s*\{)")
 _FABRIC = ("ports", "hosts", "send_mb_per_s", "receive_mb_per_s")
 _FIELDS = {
     "": ("format", "version", "about", *_FABRIC, "coflows", "flows"),
-    "coflows": ("id", "flows", "weight", "release_s"),
+    "coflows": ("id", "flows", "weight", "release_s", "deadline_s", "after"),
     "flows": ("src", "dst", "size_mb", "release_s"),
 }
+
+
+class _WaitError(InputError):
+    """A mistake in one coflow's entry of `coflows.after`."""
+
+    def __init__(self, coflow: int, message: str) -> None:
+        super().__init__(f"coflows.after[{coflow}]: {message}")
+        self.coflow = coflow
 
 
 def recognises(source: Source) -> bool:
@@ -47,6 +57,8 @@ def read(source: Source) -> Workload:
     document = _parse(source)
     try:
         return _workload(document)
+    except _WaitError as error:
+        raise source.error(str(error), _line_of_wait(source.text, error.coflow)) from None
     except InputError as error:
         raise InputError(f"{source.path}: {error}") from None
 
@@ -63,6 +75,14 @@ def dumps(workload: Workload, about: Mapping[str, Any] | None = None) -> str:
         "weight": _compact("weight", workload.weight),
         "release_s": _compact("release_s", workload.release_s),
     }
+    if workload.deadline_s is not None:
+        timed = np.isfinite(workload.deadline_s)
+        deadline_s = np.full(workload.coflows, None)
+        deadline_s[timed] = _compact("deadline_s", workload.deadline_s[timed])
+        coflows["deadline_s"] = deadline_s.tolist()
+    if workload.after is not None:
+        prerequisites(workload.ids, workload.after)  # a selection may name coflows that it left out
+        coflows["after"] = workload.after
     flows = {
         "src": workload.src.tolist(),
         "dst": workload.dst.tolist(),
@@ -124,7 +144,7 @@ def _parse(source: Source) -> Any:
     if (bad := text.find("\ufffd")) >= 0:
         raise Line(path, text.count("\n", 0, bad) + 1, "").error("this is not valid text: save it as UTF-8")
     # Parsed values take many times the room of their text, so they are counted first.
-    most_values = 4 * limits.MAX_FLOWS + 4 * limits.MAX_COFLOWS + 3 * MAX_PORTS + 10_000
+    most_values = 4 * limits.MAX_FLOWS + 8 * limits.MAX_COFLOWS + 3 * MAX_PORTS + 10_000
     if text.count(",") > most_values or text.count("[") + text.count("{") > 2 * limits.MAX_COFLOWS + 10_000:
         raise InputError(f"{path}: {_TOO_MANY}")
     try:
@@ -139,6 +159,27 @@ def _parse(source: Source) -> Any:
         raise InputError(f"{path}: {error}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path} is nested too deeply or has too long a number: write {LAYOUT}") from None
+
+
+def _line_of_wait(text: str, coflow: int) -> int:
+    """The line of an entry of `coflows.after`, in text that is known to parse."""
+    decoder, gap = json.JSONDecoder(), re.compile(r"[\s,:]*")
+
+    def skip(at: int) -> int:
+        between = gap.match(text, at)
+        assert between is not None
+        return between.end()
+
+    at = skip(0)
+    for wanted in "coflows", "after":
+        key, at = decoder.raw_decode(text, skip(at + 1))
+        while key != wanted:
+            key, at = decoder.raw_decode(text, skip(decoder.raw_decode(text, skip(at))[1]))
+        at = skip(at)
+    at = skip(at + 1)
+    for _ in range(coflow):
+        at = skip(decoder.raw_decode(text, at)[1])
+    return text.count("\n", 0, at) + 1
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -175,10 +216,13 @@ def _workload(document: Any) -> Workload:
             f"coflows.flows adds up to {total:,}, but flows.src has {flows.length('src'):,} entries: "
             "correct one of them"
         )
+    ids = coflows.names("id", count)
     return Workload.build(
         ports=ports,
         hosts=top.names("hosts", ports),
-        ids=coflows.names("id", count),
+        ids=ids,
+        deadline_s=coflows.deadlines("deadline_s", count),
+        after=coflows.waits("after", ids or tuple(map(str, range(count)))),
         weight=coflows.amounts("weight", count, 1),
         release_s=coflows.amounts("release_s", count, 0),
         coflow=np.repeat(np.arange(count), width),
@@ -231,6 +275,33 @@ class _Table:
         names = tuple(str(name) if type(name) is int else name for name in self.fields[key])
         _check_names(self.prefix + key, names)
         return names
+
+    def deadlines(self, key: str, count: int) -> Floats | None:
+        """A column in which null stands for no deadline."""
+        if (column := self.fields.get(key)) is None:
+            return None
+        if not isinstance(column, list):
+            return self.amounts(key, count)
+        filled = [0 if value is None else value for value in column]
+        values = self._numbers(key, filled, count, 0, limits.MAX_AMOUNT, whole=False)
+        return np.where([value is None for value in column], np.inf, np.abs(values))
+
+    def waits(self, key: str, ids: tuple[str, ...]) -> list[list[str]] | None:
+        """A list of ids for each coflow. One id may stand without its list, and null for none."""
+        if self.fields.get(key) is None:
+            return None
+        if self.length(key) != len(ids):
+            raise InputError(f"{self.prefix}{key} has {self.length(key):,} entries: it needs {len(ids):,}")
+        after = []
+        for k, entry in enumerate(self.fields[key]):
+            names = entry if isinstance(entry, list) else [] if entry is None else [entry]
+            for name in names:
+                if type(name) not in (str, int):
+                    raise _WaitError(k, f"{_shown(name)} is no id: use text or a whole number")
+            after.append(list(map(str, names)))
+        if len(set(ids)) == len(ids) and (wrong := mistake(ids, after)):
+            raise _WaitError(*wrong)
+        return after
 
     def amounts(self, key: str, count: int, default: float | None = None) -> Floats:
         values = self._numbers(key, self.get(key, default), count, 0, limits.MAX_AMOUNT, whole=False)
