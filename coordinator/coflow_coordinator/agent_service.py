@@ -10,6 +10,7 @@ import grpc
 
 from coflow_coordinator.coordinator import NoSuchPortError
 from coflow_coordinator.hub import Hub, Outbox
+from coflow_coordinator.roster import NameTakenError
 from coflow_proto import agent_wire
 from coflow_proto.messages import FromAgent, Hello, PeerError
 from coflow_proto.roles import caller
@@ -36,6 +37,8 @@ class AgentService(rpc.AgentServiceServicer):
                 reason = await self._serve(hello.port, outbox, request_iterator, context)
         except NoSuchPortError as error:
             await context.abort(grpc.StatusCode.OUT_OF_RANGE, str(error))
+        except NameTakenError as error:
+            await context.abort(grpc.StatusCode.ALREADY_EXISTS, str(error))
         except PeerError as error:
             await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
         else:

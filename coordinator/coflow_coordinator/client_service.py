@@ -15,6 +15,7 @@ import numpy as np
 
 from coflow.errors import InputError
 from coflow_coordinator import limits, submission
+from coflow_coordinator.files.resolver import Resolver
 from coflow_coordinator.flow_list import Entry
 from coflow_coordinator.hub import Hub
 from coflow_coordinator.ledger import IdTakenError
@@ -34,13 +35,15 @@ class ClientService(rpc.CoordinatorServiceServicer):
         self._hub, self._coordinator = hub, hub.coordinator
         self._cpu_before_s = time.process_time()
         self._unpacking_bytes = 0
+        self._resolver = Resolver(hub)
 
     async def Submit(self, request: pb.SubmitRequest, context: Context) -> pb.SubmitResponse:
         hub, size = self._hub, request.ByteSize()
         hub.traffic.count("submit", "in", size)
-        now_s = max(self._coordinator.now_s(hub.wall_s()) or 0.0, 0.0)
         try:
             self._check_limits(request)
+            await self._resolver.resolve(request.coflows, context.time_remaining())
+            now_s = max(self._coordinator.now_s(hub.wall_s()) or 0.0, 0.0)
             if size < _INLINE_BYTES and len(request.coflows) < 8:
                 entries = self._unpack(request, now_s)
             else:
@@ -55,7 +58,8 @@ class ClientService(rpc.CoordinatorServiceServicer):
         await hub.saved()
         # One with nothing to send has ended by now, and so has one that was turned down.
         statuses = [
-            each if each.total_mb and each.key else self._coordinator.status(each.id) for each in statuses
+            each if each.total_mb and each.key and not entry.transfer else self._coordinator.status(each.id)
+            for each, entry in zip(statuses, entries, strict=True)
         ]
         response = pb.SubmitResponse(coflows=map(encode_status, statuses))
         hub.traffic.count("submit", "out", response.ByteSize())

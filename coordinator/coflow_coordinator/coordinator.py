@@ -10,6 +10,7 @@ import numpy as np
 
 from coflow_coordinator import bypass, limits
 from coflow_coordinator.costs import Costs
+from coflow_coordinator.files.transfers import Transfers
 from coflow_coordinator.flow_list import Entry, FlowList
 from coflow_coordinator.intake import Intake
 from coflow_coordinator.ledger import ClockStarted, Ended, Ending, Ledger, Past, Submitted, Write
@@ -26,6 +27,7 @@ from coflow_proto.messages import (
     ClockReply,
     CoflowState,
     CoflowStatus,
+    Findings,
     FromAgent,
     Hello,
     PeerError,
@@ -73,6 +75,7 @@ class Coordinator:
         self.settings = settings
         self.flows = FlowList()
         self.roster = Roster(settings.ports)
+        self.transfers = Transfers(self.roster)
         self.planner = Planner(settings, self.flows, self.roster)
         self.costs = Costs()
         self.origin_wall_s = None if settings.wait_for_agents else wall_s
@@ -89,6 +92,7 @@ class Coordinator:
         if past is not None:
             self.origin_wall_s, self.flows.delivered_mb = past.origin_wall_s, past.delivered_mb
             if past.unfinished:
+                self.transfers.start(past.unfinished)
                 self.planner.admit(list(past.unfinished.values()))
                 self._finish(self.flows.add(dict(past.unfinished)), wall_s)
 
@@ -110,6 +114,7 @@ class Coordinator:
 
     def take_effects(self) -> Effects:
         effects, self._effects = self._effects, Effects()
+        effects.messages += self.transfers.take_inquiries()
         return effects
 
     def take_writes(self) -> list[Write]:
@@ -127,13 +132,17 @@ class Coordinator:
                 ending = self.ledger.finish_end(write.status.id)
                 self.roster.retire(write.status.key, ending.receivers)
                 self._effects.ended.append(write.status)
+        self._effects.messages += self.transfers.end(w.status.key for w in writes if isinstance(w, Ended))
 
     def attach(self, hello: Hello, wall_s: float) -> None:
         """An agent has opened a stream, or has said Hello again because it got no Welcome."""
         port, ports = hello.port, self.settings.ports
         if port >= ports:
             raise NoSuchPortError(f"port {port} is out of range: this fabric has ports 0 to {ports - 1}")
+        self.roster.introduce(hello)
         self.roster.attach(port, hello.data_address)
+        self.transfers.greet(port)
+        self._fail_doomed()
         if (now_s := self.now_s(wall_s)) is not None:
             self.roster.resync[port], self.roster.attached_s[port] = True, now_s
             self.planner.disturb()
@@ -154,6 +163,8 @@ class Coordinator:
         match message:
             case Report():
                 self._take_report(port, message, wall_s)
+            case Findings():
+                self.transfers.take_findings(port, message)
             case ClockProbe():
                 self._effects.messages.append((port, ClockReply(message.local_s, wall_s)))
             case Hello():
@@ -313,6 +324,7 @@ class Coordinator:
             ),
             self.roster.all_peers_for(port),
             report_each_flow=settings.control == "reactive",
+            files=self.transfers.flows_of(port),
         )
         self._effects.messages.append((port, welcome))
 
@@ -320,6 +332,7 @@ class Coordinator:
         if self.origin_wall_s is None:
             raise PeerError("a report before any Welcome")
         completed_flows = self.flows.completed_flows
+        self.transfers.take_failures(port, report, self.flows.entries)
         self._finish(self.flows.credit(port, report.totals), wall_s)
         if self._unheard[port] and len(report.totals):
             self._unheard[port] = False
@@ -340,6 +353,7 @@ class Coordinator:
         """Add coflows to the flow list, and return those with nothing to send."""
         if not keyed:
             return []
+        self._effects.messages += self.transfers.start(keyed)
         self.planner.admit([entry for key, entry in keyed.items() if not self._bypass(key, entry, wall_s)])
         return self.flows.add(keyed)
 
@@ -355,10 +369,15 @@ class Coordinator:
                     completion_s = self.flows.last_byte_s(key)
                     end = self._end(key, CoflowState.COMPLETED, completion_s)
                     self.intake.gate.note_completion(end.id, max(now_s, completion_s))
+            self._fail_doomed()
             if now_s is None or now_s < self.intake.gate.due_s:
                 break
             keys = self._start(self.intake.release(now_s), wall_s)
         self._save_if_no_journal()
+
+    def _fail_doomed(self) -> None:
+        for key, reason in self.transfers.doomed():
+            self.fail(key, reason)
 
     def _cut_short(self, key: int, state: CoflowState, reason: str) -> None:
         self.intake.cancel_dependants(self._end(key, state, None, reason))

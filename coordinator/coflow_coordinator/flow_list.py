@@ -12,6 +12,7 @@ from coflow.compiled import kernel
 from coflow.planning import flow_order
 from coflow.policies import Policy
 from coflow.workload import Workload
+from coflow_coordinator.files.transfer import Transfer
 from coflow_proto.messages import KEY_SHIFT, CoflowState, CoflowStatus, PeerError, Records
 
 INDEX_MASK = (1 << KEY_SHIFT) - 1
@@ -32,6 +33,7 @@ class Entry:
     deadline_s: float | None = None
     after: tuple[str, ...] = ()
     """These two are the coordinator's business, so `coflow`, which is what gets planned, has neither."""
+    transfer: Transfer | None = None
 
     @staticmethod
     def prepare(coflow: Workload, policy: Policy, content: bytes) -> Entry:

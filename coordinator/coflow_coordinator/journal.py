@@ -28,6 +28,7 @@ from google.protobuf.message import DecodeError
 from coflow.errors import CoflowError, InputError
 from coflow_coordinator import journal_file, limits, submission
 from coflow_coordinator.coordinator import Coordinator
+from coflow_coordinator.files.transfer import as_submitted
 from coflow_coordinator.flow_list import Entry, digest_of
 from coflow_coordinator.ledger import ClockStarted, Ended, Held, Past, Submitted, Write, deadline_news
 from coflow_coordinator.settings import Settings
@@ -153,7 +154,7 @@ class Journal:
         return replace(self._settings, policy=replace(policy, order=order)), {policy.name: list(order)}
 
     def _entry(self, settings: Settings, release_s: float, digest: bytes, content: bytes) -> Entry:
-        if digest_of(content) != digest:
+        if digest_of(content) != digest and digest_of(as_submitted(content)) != digest:
             raise journal_file.damaged(self.path, "a coflow does not match its checksum")
         entry = submission.unpack(pb.Coflow.FromString(content), settings, release_s)
         return replace(entry.released_at(release_s), digest=digest)

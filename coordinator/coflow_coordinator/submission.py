@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from coflow.workload import Workload
-from coflow_coordinator.flow_list import Entry
+from coflow_coordinator.files.transfer import Transfer, as_submitted
+from coflow_coordinator.flow_list import Entry, digest_of
 from coflow_coordinator.settings import Settings
 from coflow_proto.client_wire import decode_coflow, encode_coflow
 from coflow_proto.v1 import coordinator_pb2 as pb
@@ -11,6 +14,10 @@ from coflow_proto.v1 import coordinator_pb2 as pb
 
 def unpack(coflow: pb.Coflow, settings: Settings, now_s: float) -> Entry:
     """`now_s` is the release of a coflow that states none. Raises InputError if it is malformed."""
+    if coflow.files:
+        transfer, content = Transfer.of(coflow), coflow.SerializeToString(deterministic=True)
+        entry = unpack(transfer.as_flows(coflow), settings, now_s)
+        return replace(entry, content=content, digest=digest_of(as_submitted(content)), transfer=transfer)
     workload = decode_coflow(
         coflow, send_mb_per_s=settings.send_mb_per_s, receive_mb_per_s=settings.receive_mb_per_s, now_s=now_s
     )

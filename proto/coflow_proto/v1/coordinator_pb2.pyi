@@ -84,6 +84,7 @@ class Coflow(_message.Message):
     DEADLINE_S_FIELD_NUMBER: _builtins.int
     AFTER_FIELD_NUMBER: _builtins.int
     FILES_FIELD_NUMBER: _builtins.int
+    RESOLVED_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """The submitter's name for the coflow."""
     weight: _builtins.float
@@ -94,6 +95,8 @@ class Coflow(_message.Message):
     """The longest CCT that is of use: seconds after its release. At its release the coordinator either promises
     it or rejects the coflow.
     """
+    resolved: _builtins.bytes
+    """The ports and sizes that the coordinator found for the files, as its journal keeps them. Leave it empty."""
     @_builtins.property
     def src(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The sending port of each flow, from 0."""
@@ -133,10 +136,11 @@ class Coflow(_message.Message):
         deadline_s: _builtins.float | None = ...,
         after: _abc.Iterable[_builtins.str] | None = ...,
         files: _abc.Iterable[Global___File] | None = ...,
+        resolved: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_deadline_s", b"_deadline_s", "_release_s", b"_release_s", "_weight", b"_weight", "deadline_s", b"deadline_s", "release_s", b"release_s", "weight", b"weight"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline_s", b"_deadline_s", "_release_s", b"_release_s", "_weight", b"_weight", "after", b"after", "deadline_s", b"deadline_s", "delay_s", b"delay_s", "dst", b"dst", "files", b"files", "id", b"id", "release_s", b"release_s", "size_mb", b"size_mb", "src", b"src", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline_s", b"_deadline_s", "_release_s", b"_release_s", "_weight", b"_weight", "after", b"after", "deadline_s", b"deadline_s", "delay_s", b"delay_s", "dst", b"dst", "files", b"files", "id", b"id", "release_s", b"release_s", "resolved", b"resolved", "size_mb", b"size_mb", "src", b"src", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__deadline_s: _TypeAlias = _typing.Literal["deadline_s"]  # noqa: Y015
     _WhichOneofArgType__deadline_s: _TypeAlias = _typing.Literal["_deadline_s", b"_deadline_s"]  # noqa: Y015
