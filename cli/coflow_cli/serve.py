@@ -10,7 +10,7 @@ import typer
 
 from coflow.errors import InputError
 from coflow_cli import network, options
-from coflow_cli.run import BypassBelow, Control, Payload
+from coflow_cli.run import DEADLINE_MARGIN_WALL_S, BypassBelow, Control, DeadlineMargin, Payload
 from coflow_cli.terminal import printable
 
 Listen = Annotated[str, typer.Option("--listen", metavar="HOST", help="The address to listen on.")]
@@ -49,6 +49,7 @@ def coordinator(
     ] = 1.0,
     control: Control = "timetable",
     bypass_below: BypassBelow = 0.0,
+    deadline_margin: DeadlineMargin = DEADLINE_MARGIN_WALL_S,
     journal: Annotated[
         Path | None,
         typer.Option("--journal", metavar="FILE", help="Keep submissions in this file, and resume from it."),
@@ -93,7 +94,12 @@ def coordinator(
         security = Security(insecure=insecure, tls=tls)
         # The options that a live run has too get the same checks.
         RunOptions(
-            speed=speed, control=control, bypass_below_mb=bypass_below, listen=listen, security=security
+            speed=speed,
+            control=control,
+            bypass_below_mb=bypass_below,
+            deadline_margin_wall_s=deadline_margin,
+            listen=listen,
+            security=security,
         )
         check_periods(speed, resolve_every, tau, delta)
         scheduler = make_policy(
@@ -115,6 +121,7 @@ def coordinator(
             speed=speed,
             control="reactive" if control == "reactive" else "timetable",
             bypass_below_mb=bypass_below,
+            deadline_margin_wall_s=deadline_margin,
         )
         server = Server(
             settings, host=listen, port=port, http_port=http_port, security=security, journal=journal
@@ -157,6 +164,13 @@ def agent(
         ),
     ] = None,
     payload: Payload = "emulated",
+    name: Annotated[
+        str | None, typer.Option("--name", metavar="NAME", help="What manifests call this host.")
+    ] = None,
+    root: Annotated[
+        Path | None,
+        typer.Option("--root", metavar="DIR", help="Send and receive files under this folder, and no other."),
+    ] = None,
     tls: network.Tls = None,
     insecure: network.Insecure = False,
 ) -> None:
@@ -165,13 +179,25 @@ def agent(
     def start() -> Awaitable[None]:
         # isort: off
         from coflow_proto.transport import Security, is_loopback, split_address  # quietens gRPC
+        from coflow_agents.files.store import FileStore
         from coflow_agents.rack import Rack
         from coflow_proto.identity import parse_ports
+        from coflow_proto.manifest import is_host_name
         # isort: on
 
         served = parse_ports(ports)
         if len(served) > 10_000:
             raise InputError(f"one process serves at most 10,000 ports, not {len(served):,}")
+        if name is not None and not is_host_name(name):
+            raise InputError(
+                f"--name {name!r}: start with a letter or digit, go on with those or . _ -, "
+                "and do not use digits alone"
+            )
+        if name is not None and len(served) > 1:
+            raise InputError("--name is for one port: start an agent for each, or call them by number")
+        if root is not None and payload != "tcp":
+            raise InputError("emulated links carry no files: give --root with --payload tcp")
+        store = None if root is None else FileStore(root)
         security = Security(insecure=insecure, tls=tls)
         rack = Rack(
             coordinator,
@@ -181,7 +207,10 @@ def agent(
             advertise=advertise,
             security=security,
             payload=payload,
+            store=store,
         )
+        for each in rack.agents.values():
+            each.introduce(name or "", store)
         typer.echo(f"Agent of {ports}: {rack.data_address}", err=True)
         if is_loopback(split_address(rack.data_address)[0]) and not is_loopback(
             split_address(coordinator)[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -29,6 +30,15 @@ def submit(
             "--flow", metavar="SRC:DST:MB", help="In place of a trace, a flow of one coflow. May be repeated."
         ),
     ] = None,
+    manifest: Annotated[
+        Path | None,
+        typer.Option(
+            "--manifest", metavar="FILE", readable=False, help="Or the files to move, as one coflow."
+        ),
+    ] = None,
+    replace_all: Annotated[
+        bool, typer.Option("--replace", help="Let the manifest's files take the place of existing ones.")
+    ] = False,
     coflow_id: Annotated[
         str | None,
         typer.Option(
@@ -37,6 +47,16 @@ def submit(
     ] = None,
     weight: Annotated[
         float | None, typer.Option("--weight", metavar="W", help="That coflow's weight.  [default: 1]")
+    ] = None,
+    deadline: Annotated[
+        float | None,
+        typer.Option("--deadline", metavar="S", help="That coflow's deadline, in seconds after its release."),
+    ] = None,
+    after: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--after", metavar="ID", help="Hold that coflow until this one completes. May be repeated."
+        ),
     ] = None,
     prefix: Annotated[
         str, typer.Option("--prefix", metavar="TEXT", help="Put this before each id of the trace.")
@@ -59,13 +79,24 @@ def submit(
     as_json: options.Json = False,
 ) -> None:
     """Give coflows to a running coordinator."""
-    if (path is None) == (not flow):
-        raise InputError("give either a TRACE, or one coflow's flows as in --flow 0:1:64 --flow 2:1:32")
-    if flow and (prefix or arrival_scale != 1 or min_flows != 1 or weights):
+    if (path is not None) + bool(flow) + (manifest is not None) != 1:
+        raise InputError(
+            "give either a TRACE, or one coflow's flows as in --flow 0:1:64 --flow 2:1:32, or a --manifest"
+        )
+    if replace_all and manifest is None:
+        raise InputError("--replace needs a --manifest")
+    if path is None and (prefix or arrival_scale != 1 or min_flows != 1 or weights):
         raise InputError("--prefix, --arrival-scale, --min-flows and --weights need a TRACE")
     if path is not None and (coflow_id is not None or weight is not None):
         raise InputError("--id and --weight go with --flow: for a trace, use --prefix and --weights")
+    if path is not None and (deadline is not None or after):
+        raise InputError("--deadline and --after are for one coflow: a trace has its own for each")
     flows, trace = [_parse_flow(text) for text in flow or ()], None
+    files = []
+    if manifest is not None:
+        from coflow_proto.manifest import read_manifest
+
+        files = [replace(file, replace=file.replace or replace_all) for file in read_manifest(manifest)]
     if path is not None:
         trace = options.load(
             path,
@@ -80,8 +111,18 @@ def submit(
             decimal_mark=decimal_mark,
         )
     with connected(coordinator, tls, insecure, patience) as client:
-        if trace is None:
-            statuses = [client.submit(flows, id=coflow_id, weight=1.0 if weight is None else weight)]
+        if files:
+            statuses = [client.submit_files(files, id=coflow_id, weight=1.0 if weight is None else weight)]
+        elif trace is None:
+            statuses = [
+                client.submit(
+                    flows,
+                    id=coflow_id,
+                    weight=1.0 if weight is None else weight,
+                    deadline_s=deadline,
+                    after=after or (),
+                )
+            ]
         else:
             statuses = client.submit_workload(trace.workload, prefix=prefix)
         if wait:
@@ -90,8 +131,12 @@ def submit(
             typer.echo(f"Submitted {printable(what)}. Waiting.", err=True)
             statuses = list(client.wait_all([status.id for status in statuses]).values())
     show_coflows(statuses, as_json=as_json)
+    if len(statuses) == 1 and statuses[0].state.name == "FAILED":
+        raise CoflowError(f"coflow {statuses[0].id} failed: {statuses[0].reason}")
     if wait and (failed := sum(status.completion_s is None for status in statuses)):
         raise CoflowError(f"{failed:,} of {len(statuses):,} coflows did not complete")
+    if lost := sum(status.state.ended and bool(status.reason) for status in statuses):
+        raise CoflowError(f"{lost:,} of {len(statuses):,} coflows will not run")
 
 
 def cancel(
@@ -102,7 +147,7 @@ def cancel(
     insecure: network.Insecure = False,
     as_json: options.Json = False,
 ) -> None:
-    """Stop coflows. One that has completed stays completed."""
+    """Stop coflows, and all that wait for them. One that has completed stays completed."""
     with connected(coordinator, tls, insecure, patience) as client:
         for coflow_id in ids:  # so that a mistyped id stops none of them
             client.coflow(coflow_id)

@@ -17,7 +17,7 @@ import grpc
 
 from coflow.errors import CoflowError, InputError
 from coflow.workload import Workload
-from coflow_proto import client_wire
+from coflow_proto import client_wire, manifest
 from coflow_proto.client import FabricStatus, UnreachableError, decode_fabric
 from coflow_proto.identity import CLIENT
 from coflow_proto.messages import CoflowState, CoflowStatus
@@ -95,17 +95,25 @@ class BlockingClient:
         id: str | None = None,
         weight: float = 1.0,
         release_s: float | None = None,
+        deadline_s: float | None = None,
+        after: Sequence[str] = (),
     ) -> CoflowStatus:
         """Add one coflow, released at once or at `release_s` on the fabric's clock.
 
+        It waits for the coflows named in `after`. With `deadline_s`, in seconds after its release, it is
+        then either promised that or REJECTED, which is a state and no error.
         Submitting it again under the same id changes nothing. Without an id, it gets a new one.
         """
+        if isinstance(after, str):
+            raise InputError(f"pass a list of ids, such as after=[{after!r}]")
         try:
             listed = [Flow(*flow) for flow in flows]
             coflow = pb.Coflow(
                 id=uuid.uuid4().hex[:16] if id is None else id,
                 weight=weight,
                 release_s=release_s,
+                deadline_s=deadline_s,
+                after=after,
                 src=[flow.src for flow in listed],
                 dst=[flow.dst for flow in listed],
                 size_mb=[flow.size_mb for flow in listed],
@@ -116,6 +124,21 @@ class BlockingClient:
             ) from None
         return self._submit(pb.SubmitRequest(coflows=[coflow]))[0]
 
+    def submit_files(
+        self,
+        files: manifest.Files,
+        *,
+        id: str | None = None,
+        weight: float = 1.0,
+        deadline_s: float | None = None,
+        after: Iterable[str] = (),
+    ) -> CoflowStatus:
+        """Add one coflow that copies files between hosts: a list of `File`, or the path of a manifest.
+
+        One that cannot be copied fails the coflow, perhaps already in this answer, and `reason` says why.
+        """
+        return self._submit(manifest.request_for(files, id, weight, deadline_s, after))[0]
+
     def submit_workload(self, workload: Workload, *, prefix: str = "") -> list[CoflowStatus]:
         """Add all of a workload's coflows or none, with releases counted from now and ids after `prefix`.
 
@@ -125,8 +148,9 @@ class BlockingClient:
         for k in range(workload.coflows):
             request.coflows.append(client_wire.encode_coflow(workload, k))
             request.coflows[k].id = prefix + workload.ids[k]
-        # The last to be released is the last that a coordinator could forget.
-        last = request.coflows[int(workload.release_s.argmax())]
+            request.coflows[k].after[:] = [prefix + name for name in request.coflows[k].after]
+        # The last to be released is the last that a coordinator could forget. A stage's release may move.
+        last = max(request.coflows, key=lambda coflow: (not coflow.after, coflow.release_s))
         try:
             steps = round((self.coflow(last.id).release_s - last.release_s) * _OFFSETS_PER_S)
         except _UnknownIdError:
@@ -186,6 +210,7 @@ class BlockingClient:
     ) -> Generator[CoflowStatus, None, None]:
         """The present state of coflows, then progress if asked for, and each one's end exactly once.
 
+        One that was held back also comes when it is released.
         It stops when all of `ids` have ended. With no ids, it follows every unfinished and future coflow,
         and misses only those that both come and go while it is reconnecting.
         """

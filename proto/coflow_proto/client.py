@@ -14,7 +14,7 @@ import grpc
 
 from coflow.errors import CoflowError, InputError
 from coflow.workload import Workload
-from coflow_proto import client_wire
+from coflow_proto import client_wire, manifest
 from coflow_proto.messages import CoflowStatus, Deadlines
 from coflow_proto.v1 import coordinator_pb2 as pb
 from coflow_proto.v1 import coordinator_pb2_grpc as rpc
@@ -119,7 +119,10 @@ class Client:
         await self._channel.close(None)
 
     async def submit(self, coflows: Workload | Sequence[Submission]) -> list[CoflowStatus]:
-        """Add coflows, all of them or none. Repeating a submission is harmless."""
+        """Add coflows, all of them or none. Repeating a submission is harmless.
+
+        A workload's deadlines and `after` go with it. A rejected deadline is that coflow's state, and no error.
+        """
         # Protobuf reads messages laid end to end as one, with their lists joined.
         request = b"".join(encode(coflows) if isinstance(coflows, Workload) else coflows)
         if len(request) > MAX_MESSAGE_BYTES:
@@ -127,6 +130,23 @@ class Client:
         with self._our_errors():
             response = await self._submit(request, timeout=self._timeout_wall_s)
         return [client_wire.decode_status(status) for status in response.coflows]
+
+    async def submit_files(
+        self,
+        files: manifest.Files,
+        *,
+        id: str | None = None,
+        weight: float = 1.0,
+        deadline_s: float | None = None,
+        after: Sequence[str] = (),
+    ) -> CoflowStatus:
+        """Add one coflow that copies files between hosts: a list of `File`, or the path of a manifest."""
+        request = manifest.request_for(files, id, weight, deadline_s, after)
+        return (await self.submit([Submission(request.SerializeToString())]))[0]
+
+    async def wait(self, coflow_id: str) -> CoflowStatus:
+        """The final state of a coflow, once it has one."""
+        return [status async for news in self.watch([coflow_id]) for status in news][-1]
 
     async def cancel(self, coflow_id: str) -> CoflowStatus:
         """End a coflow, and say how it ended: one that completed first stays completed."""

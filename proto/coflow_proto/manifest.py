@@ -8,12 +8,15 @@ from __future__ import annotations
 import json
 import os
 import re
+import uuid
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from coflow.errors import InputError
 from coflow.formats import decoding
+from coflow_proto.client_wire import encode_file
 from coflow_proto.messages import File
+from coflow_proto.v1 import coordinator_pb2 as pb
 
 __all__ = ["File", "read_manifest"]
 
@@ -25,6 +28,9 @@ MAX_PATH_BYTES = 1024
 MAX_NAME_BYTES = 255
 PRIVATE_FOLDER = ".coflow"
 """Where an agent keeps partial files, directly under its root."""
+
+Files = Iterable[File] | str | os.PathLike[str]
+"""Files, or the path of their manifest."""
 
 _HOST_NAME = re.compile(r"(?![0-9]+\Z)[A-Za-z0-9][A-Za-z0-9._-]{0,252}")
 _PORT_NUMBER = re.compile(r"0|[1-9][0-9]{0,8}")
@@ -97,12 +103,27 @@ def read_manifest(path: str | os.PathLike[str]) -> list[File]:
     return files
 
 
-def listed(files: Iterable[File] | str | os.PathLike[str]) -> list[File]:
-    """Checked files, given either themselves or the path of their manifest."""
+def request_for(
+    files: Files, coflow_id: str | None, weight: float, deadline_s: float | None, after: Iterable[str]
+) -> pb.SubmitRequest:
+    """The submission of these files as one coflow. Without an id, it gets a new one."""
     if isinstance(files, str | os.PathLike):
-        return read_manifest(files)
-    check_files(files := list(files))
-    return files
+        files = read_manifest(files)
+    else:
+        check_files(files := list(files))
+    if isinstance(after, str):
+        raise InputError(f"after is a list of ids, such as [{after!r}]")
+    try:
+        coflow = pb.Coflow(
+            id=uuid.uuid4().hex[:16] if coflow_id is None else coflow_id,
+            weight=weight,
+            deadline_s=deadline_s,
+            after=after,
+            files=map(encode_file, files),
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"ids are text, and a weight and a deadline are numbers: {error}") from None
+    return pb.SubmitRequest(coflows=[coflow])
 
 
 def _check_file(file: File) -> None:
