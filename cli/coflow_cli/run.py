@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from coflow_emulator.pace import Pace
 
 DEMO_SPEED = 5.0
+DEADLINE_MARGIN_WALL_S = 0.25  # the coordinator's own default, which is too slow to import for --help
 _LEAST_SOLVE_PERIOD_WALL_S = 0.001
 # A receiver counts a flow as complete within a rounding error, and its times come from a real clock.
 _AUDIT_SLACK_S = 1e-6
@@ -58,6 +59,14 @@ Payload = Annotated[
         "--payload",
         metavar="emulated|tcp",
         help="What agents exchange: records of what they would send, or real bytes over TCP.",
+    ),
+]
+DeadlineMargin = Annotated[
+    float,
+    typer.Option(
+        "--deadline-margin",
+        metavar="S",
+        help="Plan a coflow to complete this many wall seconds before its deadline.",
     ),
 ]
 ControlDelay = Annotated[
@@ -117,6 +126,7 @@ def run(
     runtime: Runtime = "ray",
     control: Control = "timetable",
     bypass_below: BypassBelow = 0.0,
+    deadline_margin: DeadlineMargin = DEADLINE_MARGIN_WALL_S,
     payload: Payload = "emulated",
     control_delay: ControlDelay = 0.0,
     jitter: Jitter = 0.0,
@@ -161,6 +171,7 @@ def run(
         security=Security(insecure=insecure, tls=tls),
         control=control,
         bypass_below_mb=bypass_below,
+        deadline_margin_wall_s=deadline_margin,
         control_delay_s=control_delay,
         jitter_s=jitter,
         clock_skew_s=clock_skew,
@@ -204,7 +215,8 @@ def run(
         scheduler = prepare(trace.workload, scheduler, setup)
 
     def conclude(outcome: Outcome) -> None:
-        pace, blame = None, machine_is_to_blame(setup)
+        # Deadlines are paced to a margin that a simulation does not have.
+        pace, blame = None, machine_is_to_blame(setup) and trace.workload.deadline_s is None
         if outcome.failure is None and not stop.made():
             display.comparing()
             with stop.abandoning():

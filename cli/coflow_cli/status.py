@@ -103,6 +103,10 @@ def _show_fabric(client: BlockingClient, address: str, *, as_json: bool) -> None
         ),
         ("Delivered", amount(fabric.delivered_mb, "MB")),
     ]
+    if fabric.waiting_coflows:
+        rows.append(("Held back", f"{fabric.waiting_coflows:,} of the unfinished"))
+    if any((counts := asdict(fabric.deadlines)).values()):
+        rows.append(("Deadlines", ", ".join(f"{count:,} {name}" for name, count in counts.items())))
     show({}, f"{printable(fabric.policy)} at {address}", rows, as_json=False)
     if unfinished:
         unfinished.sort(key=lambda each: (each.state is not CoflowState.BLOCKED, each.release_s))
@@ -113,11 +117,22 @@ def _record(coflow: CoflowStatus) -> dict[str, Any]:
     cct_s = None if coflow.completion_s is None else coflow.completion_s - coflow.release_s
     record = {**asdict(coflow), "state": coflow.state.name.lower(), "cct_s": cct_s}
     del record["key"]
-    return record
+    return {**record, "met_deadline": coflow.met_deadline}
+
+
+def _note(coflow: dict[str, Any]) -> str:
+    notes = []
+    if coflow["state"] == "waiting" and (after := coflow["after"]):
+        notes.append(f"after {', '.join(after[:3])}" + (f" and {len(after) - 3:,} more" if after[3:] else ""))
+    if coflow["deadline_s"] is not None:
+        verdict = {None: "", True: " met", False: " missed"}[coflow["met_deadline"]]
+        notes.append(f"deadline {amount(coflow['deadline_s'], 's')}{verdict}")
+    note = coflow["reason"] or ", ".join(notes)
+    return note if note.isprintable() else ascii(note)
 
 
 def _table(statuses: Sequence[CoflowStatus], *, heading: bool = True) -> str:
-    rows = [("Coflow", "State", "Flows", "Release", "CCT", "Delivered")]
+    rows = [("Coflow", "State", "Flows", "Release", "CCT", "Delivered", "Note")]
     for coflow in map(_record, statuses[:_MOST_ROWS]):
         rows.append(
             (
@@ -128,8 +143,11 @@ def _table(statuses: Sequence[CoflowStatus], *, heading: bool = True) -> str:
                 amount(coflow["release_s"], "s"),
                 "" if coflow["cct_s"] is None else amount(coflow["cct_s"], "s"),
                 f"{amount(coflow['delivered_mb'])} of {amount(coflow['total_mb'], 'MB')}",
+                _note(coflow),
             )
         )
+    if not any(row[-1] for row in rows[1:]):
+        rows[0] = (*rows[0][:-1], "")
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows[not heading :]]
     if len(statuses) > _MOST_ROWS:

@@ -10,19 +10,18 @@ import numpy as np
 
 from coflow_coordinator import bypass, limits
 from coflow_coordinator.costs import Costs
+from coflow_coordinator.dispatch import Dispatch
 from coflow_coordinator.files.transfers import Transfers
 from coflow_coordinator.flow_list import Entry, FlowList
 from coflow_coordinator.intake import Intake
 from coflow_coordinator.ledger import ClockStarted, Ended, Ending, Ledger, Past, Submitted, Write
 from coflow_coordinator.plan import Plan, PlanJob
 from coflow_coordinator.planner import Planner
+from coflow_coordinator.promises import Promises
 from coflow_coordinator.roster import Roster
 from coflow_coordinator.settings import Settings
 from coflow_coordinator.slots import Slots
 from coflow_proto.messages import (
-    EXPECTED,
-    KEY_SHIFT,
-    SLOT,
     ClockProbe,
     ClockReply,
     CoflowState,
@@ -76,12 +75,13 @@ class Coordinator:
         self.flows = FlowList()
         self.roster = Roster(settings.ports)
         self.transfers = Transfers(self.roster)
-        self.planner = Planner(settings, self.flows, self.roster)
+        self.promises = Promises(settings)
+        self.planner = Planner(settings, self.flows, self.roster, self.promises)
         self.costs = Costs()
         self.origin_wall_s = None if settings.wait_for_agents else wall_s
-        self._epoch = epoch
+        self._epoch, self._dispatch = epoch, Dispatch(self.roster, epoch)
         self.ledger = Ledger(past)
-        self.intake = Intake(self.ledger, past.held if past else ())
+        self.intake = Intake(self.ledger, self.promises, past.held if past else ())
         self._job_out = False
         self._cancelled = False  # whether senders may hold slots of a cancelled coflow
         self._ever_cut_short = epoch > 1  # and whether one that missed a timetable may
@@ -94,7 +94,9 @@ class Coordinator:
             if past.unfinished:
                 self.transfers.start(past.unfinished)
                 self.planner.admit(list(past.unfinished.values()))
-                self._finish(self.flows.add(dict(past.unfinished)), wall_s)
+                empty = self.flows.add(dict(past.unfinished))
+                self.promises.restore(self.flows, self.now_s(wall_s) or 0.0)
+                self._finish(empty, wall_s)
 
     @property
     def completed(self) -> int:
@@ -141,6 +143,7 @@ class Coordinator:
             raise NoSuchPortError(f"port {port} is out of range: this fabric has ports 0 to {ports - 1}")
         self.roster.introduce(hello)
         self.roster.attach(port, hello.data_address)
+        self.intake.gate.retry()
         self.transfers.greet(port)
         self._fail_doomed()
         if (now_s := self.now_s(wall_s)) is not None:
@@ -237,25 +240,7 @@ class Coordinator:
             self.costs["plans_overrun"] += not plan.declined
             return
         self.costs["patches"] += plan.job.patch
-        ended = [key for key in plan.job.flows.keys.tolist() if key not in self.flows.entries]
-        for position, port in enumerate(plan.ports):
-            if self.roster.down[port]:
-                continue
-            expected = plan.expected[port]
-            if ended and len(expected) and (plan.job.resync[port] or ended[-1] >= plan.job.announce_from_key):
-                expected = expected[~np.isin(expected["flow"] >> KEY_SHIFT, ended)]
-            timetable = self.roster.timetable(
-                port,
-                epoch=self._epoch,
-                from_s=plan.job.from_s,
-                slots=plan.slots[port],
-                expected=expected,
-                wall_s=wall_s,
-                position=position,
-                among=len(plan.ports),
-                needed_by_s=float(plan.needed_by_s[port]),
-            )
-            self._effects.messages.append((port, timetable))
+        self._effects.messages += self._dispatch.plan(plan, self.flows.entries, wall_s)
 
     @property
     def _must_stop_senders(self) -> bool:
@@ -266,44 +251,17 @@ class Coordinator:
         return self._cancelled or bool(self._ever_cut_short and doubtful.any())
 
     def _stop_senders(self, now_s: float, wall_s: float) -> None:
-        roster, held = self.roster, self.planner.held
-        stop = roster.resync.copy()
-        stop[held.src[held.end_s > now_s]] = True
-        for position, port in enumerate(np.flatnonzero(stop & ~roster.down).tolist()):
-            timetable = roster.timetable(
-                port,
-                epoch=self._epoch,
-                from_s=now_s,
-                slots=np.empty(0, SLOT),
-                expected=np.empty(0, EXPECTED),
-                wall_s=wall_s,
-                position=position,
-                needed_by_s=math.inf,
-            )
-            self._effects.messages.append((port, timetable))
-        roster.resync &= roster.down
+        self._effects.messages += self._dispatch.stop(self.planner.held, now_s, wall_s)
         self.planner.held, self._cancelled = Slots(), False
 
     def _bypass(self, key: int, entry: Entry, wall_s: float) -> bool:
         """Start a small coflow at once, if it can be."""
         now_s = self.now_s(wall_s)
-        if now_s is None or not bypass.qualifies(
-            entry, self.settings.bypass_below_mb, now_s, self.roster.down
-        ):
+        # It would compete for links with the coflows that have been promised their rates.
+        below_mb = 0.0 if self.promises.book else self.settings.bypass_below_mb
+        if now_s is None or not bypass.qualifies(entry, below_mb, now_s, self.roster.down):
             return False
-        for position, (port, slots, expected) in enumerate(bypass.parts(key, entry)):
-            timetable = self.roster.timetable(
-                port,
-                epoch=self._epoch,
-                from_s=0.0,
-                slots=slots,
-                expected=expected,
-                wall_s=wall_s,
-                position=position,
-                needed_by_s=math.inf,
-                extra=True,
-            )
-            self._effects.messages.append((port, timetable))
+        self._effects.messages += self._dispatch.bypass(key, entry, wall_s)
         self.planner.bypass(key, now_s + bypass.PERSISTENCE * entry.size_s)
         self.costs["bypassed"] += 1
         return True
@@ -368,11 +326,13 @@ class Coordinator:
                 else:
                     completion_s = self.flows.last_byte_s(key)
                     end = self._end(key, CoflowState.COMPLETED, completion_s)
-                    self.intake.gate.note_completion(end.id, max(now_s, completion_s))
+                    self.intake.gate.note_completion(end.id, completion_s, now_s)
             self._fail_doomed()
             if now_s is None or now_s < self.intake.gate.due_s:
                 break
-            keys = self._start(self.intake.release(now_s), wall_s)
+            released = self.intake.release(now_s, self.planner.surely_from_s(now_s), self.roster.down)
+            if not (keys := self._start(released, wall_s)):
+                break
         self._save_if_no_journal()
 
     def _fail_doomed(self) -> None:
@@ -393,6 +353,7 @@ class Coordinator:
         entry = self.flows.remove(key)
         self._due_s.pop(key, None)
         self.planner.forget(key)
+        self.promises.forget(entry)
         end = Ended(replace(before, state=state, completion_s=completion_s, reason=reason), entry.digest)
         self.ledger.begin_end(Ending(end, before, entry.receivers.tolist()))
         return end.status

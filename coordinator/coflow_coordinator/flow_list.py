@@ -33,6 +33,8 @@ class Entry:
     deadline_s: float | None = None
     after: tuple[str, ...] = ()
     """These two are the coordinator's business, so `coflow`, which is what gets planned, has neither."""
+    own_release_s: float | None = None
+    """The release that it was submitted with, if earlier stages have put it off."""
     transfer: Transfer | None = None
 
     @staticmethod
@@ -69,14 +71,14 @@ class Entry:
         return bool(self.after) or self.deadline_s is not None
 
     def released_at(self, release_s: float) -> Entry:
-        """The same coflow at another time. Its flows keep their delays."""
+        """The same coflow, put off. Flows that were to come even later keep their times."""
         if release_s == self.release_s:
             return self
         flow_s = self.coflow.flow_release_s
-        flow_s = None if flow_s is None else release_s + (flow_s - self.release_s)
-        return replace(
-            self, coflow=replace(self.coflow, release_s=np.array([release_s]), flow_release_s=flow_s)
-        )
+        flow_s = None if flow_s is None else np.maximum(flow_s, release_s)
+        coflow = replace(self.coflow, release_s=np.array([release_s]), flow_release_s=flow_s)
+        own_s = self.release_s if self.own_release_s is None else self.own_release_s
+        return replace(self, coflow=coflow, own_release_s=own_s)
 
     def status(
         self, key: int, state: CoflowState, *, delivered_mb: float = 0.0, release_s: float | None = None

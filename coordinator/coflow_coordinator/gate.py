@@ -31,6 +31,7 @@ class Gate:
         self.waiting: dict[str, Waiting] = {}
         self._dependants: dict[str, dict[str, None]] = {}
         self._due: list[tuple[float, int, str]] = []
+        self._postponed: dict[str, None] = {}
         self._numbers = itertools.count(1)
 
     @property
@@ -60,18 +61,27 @@ class Gate:
             self._queue_if_free(held)
         return list(in_vain.values())
 
-    def note_completion(self, name: str, at_s: float) -> None:
+    def postpone(self, entry: Entry, until_s: float) -> None:
+        """Put back a coflow that was due, until then or until `retry`."""
+        held = self.waiting[entry.id] = Waiting(entry, next(self._numbers), entry.release_s, {})
+        self._postponed[entry.id] = None
+        heapq.heappush(self._due, (until_s, held.number, entry.id))
+
+    def retry(self) -> None:
+        for name in self._postponed:
+            self._queue_if_free(self.waiting[name])
+        self._postponed.clear()
+
+    def note_completion(self, name: str, completion_s: float, now_s: float) -> None:
         for later in self._dependants.pop(name, ()):
             held = self.waiting[later]
             del held.missing[name]
-            held.release_s = max(held.release_s, at_s)
+            # A stage with nothing to send loses no time by the delay of this news.
+            held.release_s = max(held.release_s, completion_s, now_s if held.entry.total_mb else 0.0)
             self._queue_if_free(held)
 
-    def take_due(self, now_s: float) -> list[Entry]:
-        due = []
-        while self.due_s <= now_s:
-            due.append(self.take(heapq.heappop(self._due)[2]))
-        return due
+    def take_due(self, now_s: float) -> Entry | None:
+        return self.take(heapq.heappop(self._due)[2]) if self.due_s <= now_s else None
 
     def take_dependants(self, name: str) -> list[Entry]:
         """All that wait for this coflow, directly or not."""
@@ -84,6 +94,7 @@ class Gate:
 
     def take(self, name: str) -> Entry:
         held = self.waiting.pop(name)
+        self._postponed.pop(name, None)
         for earlier in held.missing:
             del self._dependants[earlier][name]
             if not self._dependants[earlier]:

@@ -5,18 +5,22 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from coflow.arrays import Bools
 from coflow_coordinator.flow_list import Entry
 from coflow_coordinator.gate import Gate, check_names, reason_to_cancel
 from coflow_coordinator.ledger import Ended, Ending, Held, Ledger
+from coflow_coordinator.promises import Promises
 from coflow_proto.messages import CoflowState, CoflowStatus
+
+_MOST_JUDGED_AT_ONCE = 32  # so that a flood of deadlines does not keep reports and plans waiting
 
 
 class Intake:
     """An end and all that follows from it are noted together, so the journal has all of them or none."""
 
-    def __init__(self, ledger: Ledger, held: Sequence[Entry]) -> None:
+    def __init__(self, ledger: Ledger, promises: Promises, held: Sequence[Entry]) -> None:
         self.gate = Gate()
-        self._ledger = ledger
+        self._ledger, self._promises = ledger, promises
         self._hold(held)
 
     def accept(self, entries: Sequence[Entry]) -> dict[int, Entry]:
@@ -31,13 +35,35 @@ class Intake:
         self._hold(held)
         return {self._ledger.give_key(entry): entry for entry in fresh if not entry.gated}
 
-    def release(self, now_s: float) -> dict[int, Entry]:
-        """The held coflows that join the flow list now, by key."""
-        return {self._ledger.give_key(entry): entry for entry in self.gate.take_due(now_s)}
+    def release(self, now_s: float, start_s: float, down: Bools) -> dict[int, Entry]:
+        """The held coflows that join the flow list now, by key. A plan for them can start by `start_s`."""
+        keyed, judged = {}, 0
+        while judged < _MOST_JUDGED_AT_ONCE and (entry := self.gate.take_due(now_s)):
+            judged += entry.deadline_s is not None
+            if entry.deadline_s is None or self._admit(entry, entry.deadline_s, now_s, start_s, down):
+                keyed[self._ledger.give_key(entry)] = entry
+        return keyed
 
     def cancel(self, coflow_id: str) -> None:
         """End a coflow that is held."""
         self.cancel_dependants(self._end(self.gate.take(coflow_id), CoflowState.CANCELLED, ""))
+
+    def _admit(self, entry: Entry, deadline_s: float, now_s: float, start_s: float, down: Bools) -> bool:
+        earliest_s = None
+        if lost := [*entry.senders[down[entry.senders]], *entry.receivers[down[entry.receivers]]]:
+            # Its agents may be about to come back, as they are when the coordinator has just started.
+            last_chance_s = entry.release_s + deadline_s - self._promises.margin_s - entry.size_s
+            if now_s < last_chance_s:
+                self.gate.postpone(entry, last_chance_s)
+                return False
+            why = f"port {min(lost)} has no agent"
+        elif (earliest_s := self._promises.ask(entry, start_s)) is None:
+            return True
+        else:
+            why = f"the shortest that can is {earliest_s:.6g} s"
+        reason = f"a deadline of {deadline_s:.6g} s cannot be promised: {why}"
+        self.cancel_dependants(self._end(entry, CoflowState.REJECTED, reason, earliest_s))
+        return False
 
     def _hold(self, entries: Sequence[Entry]) -> None:
         for end in self.gate.hold(entries, self._ledger.decided_end):

@@ -116,8 +116,8 @@ class Journal:
                     case Submitted(key, entry):
                         if entry.gated:
                             execute("DELETE FROM held WHERE id = ?", (entry.id,))
-                        row = key, entry.release_s, entry.digest, entry.content
-                        execute("INSERT INTO unfinished VALUES (?, ?, ?, ?)", row)
+                        row = key, entry.release_s, entry.digest, entry.content, entry.own_release_s
+                        execute("INSERT INTO unfinished VALUES (?, ?, ?, ?, ?)", row)
                         facts["next_key"] = key + 1
                     case Ended(status, digest):
                         encoded = encode_status(status).SerializeToString()
@@ -153,10 +153,14 @@ class Journal:
             return self._settings, orders
         return replace(self._settings, policy=replace(policy, order=order)), {policy.name: list(order)}
 
-    def _entry(self, settings: Settings, release_s: float, digest: bytes, content: bytes) -> Entry:
+    def _entry(
+        self, settings: Settings, release_s: float, digest: bytes, content: bytes, own_s: float | None = None
+    ) -> Entry:
         if digest_of(content) != digest and digest_of(as_submitted(content)) != digest:
             raise journal_file.damaged(self.path, "a coflow does not match its checksum")
-        entry = submission.unpack(pb.Coflow.FromString(content), settings, release_s)
+        entry = submission.unpack(
+            pb.Coflow.FromString(content), settings, release_s if own_s is None else own_s
+        )
         return replace(entry.released_at(release_s), digest=digest)
 
     @contextmanager

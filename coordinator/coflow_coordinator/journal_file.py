@@ -29,6 +29,7 @@ COMMIT;
 _TO_VERSION_2 = """
 BEGIN;
 PRAGMA user_version = 2;
+ALTER TABLE unfinished ADD COLUMN own_release_s REAL;
 CREATE TABLE held (
     id TEXT UNIQUE NOT NULL, release_s REAL NOT NULL, digest BLOB NOT NULL, content BLOB NOT NULL
 );

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from coflow.arrays import Bools, Floats, Int32s
 from coflow.engine import TIE
 from coflow.planning import Outlook, look_ahead
 from coflow.policies import Decision, Policy
+from coflow.reservations import Reservations
 from coflow_coordinator.flow_list import Snapshot
 from coflow_coordinator.prediction import predict
+from coflow_coordinator.promises import revise
 from coflow_coordinator.slots import TOLERANCE_S, Slots
 from coflow_proto.messages import EXPECTED, KEY_SHIFT, SLACK_S, Records
 
@@ -98,12 +100,23 @@ class PlanJob:
     """Whether to plan only the matching at `from_s`, in which each flow runs until it is done."""
     bypassing: frozenset[int] = frozenset()
     """The keys of coflows that are on their way without a plan."""
+    reservations: Reservations = field(default_factory=Reservations)
+    """The rates that deadlines need. In a plan's own `job`, they are revised for what was left."""
 
     def run(self) -> Plan:
-        began_s, flows, ports = time.perf_counter(), self.flows, self.flows.workload.ports
+        began_s, flows = time.perf_counter(), self.flows
         held, remaining_mb = predict(flows, self.held, self.from_s, self.down, self.lost_before_s)
         if self.bypassing:
             remaining_mb[np.repeat(np.isin(flows.keys, list(self.bypassing)), flows.workload.width)] = 0
+        job = self
+        if self.reservations:
+            job = replace(
+                self, reservations=revise(self.reservations, flows.workload, remaining_mb, self.from_s)
+            )
+        return job._plan(held, remaining_mb, began_s)
+
+    def _plan(self, held: Slots, remaining_mb: Floats, began_s: float) -> Plan:
+        ports = self.flows.workload.ports
         previous = None if self.last is None else self.last.decision_at(self.from_s)
         make = self._matching if self.reactive else self._patch if self.patch else self._whole
         draft = make(held, remaining_mb, previous)
@@ -160,10 +173,12 @@ class PlanJob:
         outlook = self._look_ahead(self.flows, remaining_mb, previous, self.from_s + instant_s)
         rows = outlook.segments.take(outlook.segments.start_s == self.from_s)
         rows = replace(rows, end_s=self.from_s + remaining_mb[rows.flow] / rows.rate_mb_per_s)
-        # No report tells of a release or a policy's timer, so the next plan is due then.
-        release_s, decision = self.flows.workload.flow_releases(), outlook.decision_at(self.from_s)
+        # No report tells of a release, a new reserved rate or a policy's timer, so the next plan is due then.
+        change_s, decision = self.flows.workload.flow_releases(), outlook.decision_at(self.from_s)
+        if self.reservations:
+            change_s = np.concatenate([change_s, *(one.edge_s for one in self.reservations.held)])
         until_s = float(
-            release_s[release_s > self.from_s].min(initial=decision.expires_s if decision else math.inf)
+            change_s[change_s > self.from_s].min(initial=decision.expires_s if decision else math.inf)
         )
         return _Draft(outlook, _slots(self.flows, replace(outlook, segments=rows)), until_s, math.inf, {})
 
@@ -179,6 +194,7 @@ class PlanJob:
             until_s=until_s,
             previous=previous,
             down=self.down if self.down.any() else None,
+            reservations=self.reservations,
         )
 
     def _ahead_of_arrivals(self, decision: Decision | None) -> Bools | None:

@@ -12,6 +12,7 @@ from coflow.policies import Policy
 from coflow_coordinator.flow_list import Entry, FlowList
 from coflow_coordinator.lead import WIDE_ROUND, Lead
 from coflow_coordinator.plan import Plan, PlanJob, is_lasting
+from coflow_coordinator.promises import Promises
 from coflow_coordinator.roster import Roster
 from coflow_coordinator.settings import Settings
 from coflow_coordinator.slots import Slots
@@ -29,7 +30,7 @@ class Planner:
     Times are on the workload's clock unless they say wall.
     """
 
-    def __init__(self, settings: Settings, flows: FlowList, roster: Roster) -> None:
+    def __init__(self, settings: Settings, flows: FlowList, roster: Roster, promises: Promises) -> None:
         self.lead = Lead()
         self.completion_s: dict[int, float] = {}
         """By key: when each coflow should complete under the present plan, or inf beyond its horizon."""
@@ -37,6 +38,7 @@ class Planner:
         """It holds the policy's latest decisions."""
         self.held = Slots()
         self._settings, self._flows, self._roster = settings, flows, roster
+        self._promises = promises
         links = np.concatenate([settings.send_mb_per_s, settings.receive_mb_per_s])
         self._reactive = settings.control == "reactive"
         self._patchable = (
@@ -45,6 +47,7 @@ class Planner:
             and not self._reactive
         )
         self._bypassing: dict[int, float] = {}  # by key, when each should have been reported complete
+        self._bypassed_until_s = -math.inf
         self._repairing: set[int] = set()
         self._repairs: dict[int, int] = {}  # by key, how many plans have had to make good a loss
         self._announce_from_key = 0
@@ -71,6 +74,11 @@ class Planner:
         """How long to wait for news of a slot or a timetable before taking it as lost."""
         return 3 * (self._settings.report_every_wall_s + self.lead.worst_delivery_s)
 
+    def surely_from_s(self, now_s: float) -> float:
+        """When a plan that is asked for now can have every link, even if another is being made."""
+        lead_s = self._lead_s(self._settings.ports)
+        return max(now_s + lead_s * (1 if self._began_s is None else 2), self._bypassed_until_s)
+
     def admit(self, entries: Sequence[Entry]) -> None:
         """Coflows are about to join the list. Each receiver that they use may displace another sender."""
         busy = bool(self._flows.entries)
@@ -81,6 +89,7 @@ class Planner:
     def bypass(self, key: int, until_s: float) -> None:
         """Leave a coflow alone while it runs without a plan, and until its end could have been reported."""
         self._bypassing[key] = until_s + (_REPORT_WALL_S + 2 * self.lead.delivery_s(1)) * self._settings.speed
+        self._bypassed_until_s = max(self._bypassed_until_s, self._bypassing[key])
 
     def forget(self, key: int) -> None:
         """The coflow has ended."""
@@ -149,6 +158,7 @@ class Planner:
             patch=patch,
             reactive=self._reactive,
             bypassing=frozenset(self._bypassing),
+            reservations=self._promises.lend(),
         )
 
     def accept(self, plan: Plan, now_s: float) -> bool:
@@ -166,6 +176,7 @@ class Planner:
             self._overruns += overran
             return False
         self.held, self._overruns = plan.held, 0
+        self._promises.take_back(job.reservations)
         self._announce_from_key = int(job.flows.keys[-1]) + 1
         if job.patch:
             self._follow_up(plan, now_s)
@@ -203,6 +214,7 @@ class Planner:
         return bool(
             self._patchable
             and self._only_arrivals
+            and not self._promises.book  # a patch would cut reserved slots out of its way
             and 0 < 2 * self._hurried_agents <= self._settings.ports
             and len(self.held) >= self._settings.patch_from_slots
             and self._last_release_s <= now_s < self._good_until_s - self._lead_s(self._settings.ports)

@@ -8,6 +8,8 @@ from typing import Literal
 from coflow.arrays import Floats
 from coflow.policies import Policy
 
+DEADLINE_MARGIN_WALL_S = 0.25
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Settings:
@@ -24,6 +26,8 @@ class Settings:
     """Whether agents get their slots ahead of time, or the next matching after each flow completes."""
     bypass_below_mb: float = 0.0
     """A coflow smaller than this starts at once, beside the plan. It is planned only if that falls short."""
+    deadline_margin_wall_s: float = DEADLINE_MARGIN_WALL_S
+    """How long before its deadline a coflow is planned to complete."""
     report_every_wall_s: float = 1.0
     horizon_wall_s: float = 1.5
     """How far ahead a routine plan reaches, at the least."""

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from graphlib import TopologicalSorter
 
 import numpy as np
 
+from coflow.stages import prerequisites
 from coflow.workload import Workload
 from coflow_proto.client import Submission, encode
 from coflow_proto.transport import MAX_MESSAGE_BYTES
@@ -16,12 +18,17 @@ MAX_BATCH_COFLOWS = 5_000
 
 
 class Arrivals:
-    """A workload's coflows in order of release, encoded beforehand."""
+    """A workload's coflows in order of release, encoded beforehand. A stage follows all that it names."""
 
     def __init__(self, workload: Workload) -> None:
         encoded = encode(workload)
-        order = np.argsort(workload.release_s, kind="stable")
-        self._waiting = [(float(workload.release_s[k]), encoded[k]) for k in order[::-1]]
+        due_s, depth = workload.release_s.copy(), np.zeros(workload.coflows, np.int64)
+        if workload.after is not None:
+            before = prerequisites(workload.ids, workload.after)
+            for k in TopologicalSorter(dict(enumerate(before))).static_order():
+                if before[k]:
+                    due_s[k], depth[k] = due_s[[k, *before[k]]].max(), depth[before[k]].max() + 1
+        self._waiting = [(float(due_s[k]), encoded[k]) for k in np.lexsort((depth, due_s))[::-1]]
 
     @property
     def next_s(self) -> float:

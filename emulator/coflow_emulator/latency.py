@@ -37,7 +37,7 @@ def coflow_mb(workload: Workload) -> Floats:
 
 
 def cct_s(result: Result) -> Floats:
-    return result.completion_s - result.workload.release_s
+    return result.cct_s
 
 
 def loss_by_size(live: Result, simulated: Result) -> list[SizeClass]:
@@ -46,7 +46,7 @@ def loss_by_size(live: Result, simulated: Result) -> list[SizeClass]:
     size_class = np.searchsorted(_EDGES_MB, coflow_mb(live.workload), side="right") - 1
     classes = []
     for index, (from_mb, to_mb) in enumerate(zip(_EDGES_MB, (*_EDGES_MB[1:], None), strict=True)):
-        members = (size_class == index) & ~np.isnan(live_s)
+        members = (size_class == index) & ~np.isnan(live_s + simulated_s)
         if members.any():
             mean_s, ideal_s = float(live_s[members].mean()), float(simulated_s[members].mean())
             classes.append(SizeClass(from_mb, to_mb, int(members.sum()), mean_s, ideal_s, mean_s - ideal_s))
@@ -60,7 +60,7 @@ def first_byte_s(result: Result) -> Floats:
     if segments is not None:
         moved = (segments.end_s > segments.start_s) & (segments.rate_mb_per_s > 0)
         np.minimum.at(first_s, workload.coflow[segments.flow[moved]], segments.start_s[moved])
-    return np.where(np.isfinite(first_s), first_s - workload.release_s, np.nan)
+    return np.where(np.isfinite(first_s), first_s - result.release_s, np.nan)
 
 
 def first_byte_summary(result: Result, speed: float) -> dict[str, Any] | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from coflow.fairness import unfairness_s
 from coflow.result import Result
 from coflow.segments import Segments
 from coflow.workload import Workload
-from coflow_proto.messages import KEY_SHIFT, CoflowStatus, Records
+from coflow_proto.messages import KEY_SHIFT, CoflowState, CoflowStatus, Records
 
 _ROUNDING = 1e-11
 
@@ -18,27 +19,49 @@ _ROUNDING = 1e-11
 class Measurements:
     def __init__(self, workload: Workload) -> None:
         self.completed = 0
+        self.ended: dict[int, CoflowState] = {}
+        """By index in the workload."""
+        self.failure: str | None = None
+        """Why the first coflow to fail did."""
         self.delivered_mb = 0.0
         self._workload = workload
         self._index = {name: k for k, name in enumerate(workload.ids)}
         self._key = np.full(workload.coflows, -1)
         self._completion_s = np.full(workload.coflows, np.nan)
+        self._earliest_deadline_s = np.full(workload.coflows, np.nan)
+        self._gated = np.isfinite(workload.deadlines())
+        if workload.after is not None:
+            self._gated |= np.array(list(map(bool, workload.after)))
+        self._released_s = np.where(self._gated, np.nan, workload.release_s)
         self._measured: list[Records] = []
+
+    @property
+    def all_ended(self) -> bool:
+        return len(self.ended) == self._workload.coflows
 
     def note(self, statuses: Iterable[CoflowStatus]) -> None:
         """Take the coordinator's news. Coflows that others submitted to the same fabric are left out."""
         for status in statuses:
             if (k := self._index.get(status.id)) is None:
                 continue
-            self._key[k] = status.key
-            if status.completion_s is not None and np.isnan(self._completion_s[k]):
+            if status.key:
+                self._key[k], self._released_s[k] = status.key, status.release_s
+            if not status.state.ended or k in self.ended:
+                continue
+            self.ended[k] = status.state
+            if status.completion_s is not None:
                 self._completion_s[k] = status.completion_s
                 self.completed += 1
+            elif status.state is CoflowState.REJECTED:
+                earliest_s, self._released_s[k] = status.earliest_deadline_s, status.release_s
+                self._earliest_deadline_s[k] = np.inf if earliest_s is None else earliest_s
+            elif status.state is CoflowState.FAILED:
+                self.failure = self.failure or f"coflow {status.id!r} failed: {status.reason}"
 
     def awaited(self, now_s: float) -> list[str]:
-        """The coflows that are released and not known to have completed."""
-        chosen = np.isnan(self._completion_s) & (self._workload.release_s <= now_s)
-        return [self._workload.ids[k] for k in np.flatnonzero(chosen)]
+        """The coflows that are due and not known to have ended."""
+        due = np.flatnonzero(self._workload.release_s <= now_s).tolist()
+        return [self._workload.ids[k] for k in due if k not in self.ended]
 
     def add(self, measured: Records) -> None:
         """Take SLOT records from the receivers."""
@@ -60,13 +83,22 @@ class Measurements:
             parts.append(part.take(keys[at] == key))
         segments = Segments.join(parts[::-1])
         del parts
+        cancelled = np.zeros(self._workload.coflows, np.bool_)
+        cancelled[[k for k, state in self.ended.items() if state is CoflowState.CANCELLED]] = True
+        # A coflow that never joined the flow list was never among those whose progress is compared.
+        ran = replace(
+            self._workload, release_s=np.where(self._gated & (self._key < 0), np.nan, self._released_s)
+        )
         return Result(
             workload=self._workload,
             policy=policy,
             completion_s=self._completion_s,
             delivered_mb=float(segments.mb.sum()),
-            unfairness_s=unfairness_s(self._workload, segments, self._completion_s),
+            unfairness_s=unfairness_s(ran, segments, self._completion_s),
             segments=segments,
+            released_s=self._released_s if self._gated.any() else None,
+            earliest_deadline_s=None if self._workload.deadline_s is None else self._earliest_deadline_s,
+            cancelled=cancelled if cancelled.any() else None,
         )
 
 

@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass
 
 from coflow.errors import InputError
+from coflow_coordinator.settings import DEADLINE_MARGIN_WALL_S
 from coflow_proto.transport import LOOPBACK, Security
 
 RUNTIMES = ("ray", "local", "virtual")
@@ -33,6 +34,8 @@ class RunOptions:
     """Whether agents get their slots ahead of time, or the next matching after each flow completes."""
     bypass_below_mb: float = 0.0
     """A coflow smaller than this starts without waiting for a plan."""
+    deadline_margin_wall_s: float = DEADLINE_MARGIN_WALL_S
+    """How long before its deadline a coflow is planned to complete."""
     control_delay_s: float = 0.0
     """The one-way delay of a control message, in wall seconds. Virtual runtime only, like the next two."""
     jitter_s: float = 0.0
@@ -81,7 +84,8 @@ class RunOptions:
             "--jitter": self.jitter_s,
             "--clock-skew": self.clock_skew_s,
         }
-        for name, value in {"--bypass-below": self.bypass_below_mb, **network}.items():
+        control = {"--bypass-below": self.bypass_below_mb, "--deadline-margin": self.deadline_margin_wall_s}
+        for name, value in (control | network).items():
             if not (math.isfinite(value) and value >= 0):
                 raise InputError(f"{name} must be a finite number, 0 or more, not {value}")
             if value and name in network and self.runtime != "virtual":

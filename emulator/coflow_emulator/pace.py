@@ -41,7 +41,11 @@ def machine_is_to_blame(options: RunOptions) -> bool:
 
 def judge(outcome: Outcome, simulated: Result, *, blame_machine: bool = True) -> Pace:
     by_size = loss_by_size(outcome.result, simulated)
-    ideal_s, live_s = _mean_cct_s(simulated), _mean_cct_s(outcome.result)
+    # With deadlines, the two may have admitted different coflows.
+    both = ~np.isnan(simulated.completion_s + outcome.result.completion_s)
+    ideal_s, live_s = (
+        float(run.cct_s[both].sum() / max(both.sum(), 1)) for run in (simulated, outcome.result)
+    )
     excess = live_s / ideal_s - 1 if ideal_s > 0 else 0.0
     if excess <= TOLERANCE or not blame_machine:
         return Pace(ideal_s, excess, None, by_size)
@@ -81,10 +85,6 @@ class PaceWatch:
             sign = "one of its processes has no CPU time to spare"
         self._told = sign is not None
         return sign
-
-
-def _mean_cct_s(result: Result) -> float:
-    return float(np.mean(result.completion_s - result.workload.release_s))
 
 
 def _round_down(speed: float) -> float:

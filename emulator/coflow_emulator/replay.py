@@ -77,8 +77,8 @@ class _Replay:
             wait_for_agents=True,
             control="reactive" if options.control == "reactive" else "timetable",
             bypass_below_mb=options.bypass_below_mb,
+            deadline_margin_wall_s=options.deadline_margin_wall_s,
         )
-        self._coflows = workload.coflows
         self._options = options
         self._observer = observer
         self._arrivals = Arrivals(workload)
@@ -123,7 +123,7 @@ class _Replay:
     def _outcome(self, failure: CoflowError | None, wall_s: float) -> Outcome:
         return Outcome(
             result=replace(self._measurements.result(self._settings.policy.name), details=self._details()),
-            failure=None if failure is None else str(failure),
+            failure=self._measurements.failure if failure is None else str(failure),
             all_measured=self._all_measured,
             speed=self._options.speed,
             wall_s=wall_s,
@@ -198,7 +198,7 @@ class _Replay:
                             self._measurements.note([await client.coflow(coflow_id)])
                 self._watching.set()
                 self._measurements.note(statuses)
-                if self._measurements.completed == self._coflows:
+                if self._measurements.all_ended:
                     raise _Over
         raise CoflowError("the coordinator stopped reporting completions")
 
@@ -246,7 +246,9 @@ class _Replay:
             except InputError as error:
                 raise CoflowError(f"the coordinator refused a coflow: {error}") from None
             self._measurements.note(statuses)
-            self._submit_lag_wall_s.extend((now_s - status.release_s) / speed for status in statuses)
+            self._submit_lag_wall_s.extend(
+                (now_s - status.release_s) / speed for status in statuses if not status.after
+            )
 
     async def _drain(self, hosts: Hosts) -> NoReturn:
         while True:
@@ -268,8 +270,7 @@ class _Replay:
         self, client: Client, hosts: Hosts, failure: CoflowError | None
     ) -> CoflowError | None:
         """Take the last measurements, which cover every completion noted so far, and the last costs."""
-        complete = self._measurements.completed == self._coflows
-        wait_s = None if complete else _HURRIED_WALL_S
+        wait_s = None if self._measurements.all_ended else _HURRIED_WALL_S
         try:
             async with asyncio.timeout(wait_s):
                 if self._reading is not None:

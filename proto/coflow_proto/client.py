@@ -121,7 +121,7 @@ class Client:
     async def submit(self, coflows: Workload | Sequence[Submission]) -> list[CoflowStatus]:
         """Add coflows, all of them or none. Repeating a submission is harmless.
 
-        A workload's deadlines and `after` go with it. A rejected deadline is that coflow's state, and no error.
+        A workload's deadlines and `after` go with it. A rejected deadline is a coflow's state, and no error.
         """
         # Protobuf reads messages laid end to end as one, with their lists joined.
         request = b"".join(encode(coflows) if isinstance(coflows, Workload) else coflows)

@@ -25,7 +25,7 @@ class VirtualClient:
 
     def __init__(self, clock: Clock, network: Network, traffic: Traffic) -> None:
         self.news: list[CoflowStatus] = []
-        """The answers to its requests, and each end."""
+        """The answers to its requests, each release of a held coflow, and each end."""
         self.ends: list[CoflowStatus] = []
         self._clock, self._network, self._traffic = clock, network, traffic
         self._hub: VirtualHub | None = None
@@ -33,6 +33,7 @@ class VirtualClient:
         self._numbers = itertools.count()
         self._awaited: dict[str, None] = {}
         self._ended: set[str] = set()
+        self._arrival_wall_s = 0.0
 
     def connect(self, hub: VirtualHub) -> None:
         self._hub = hub
@@ -62,7 +63,9 @@ class VirtualClient:
 
     def _send(self, number: int) -> None:
         assert self._hub is not None
-        self._clock.after(self._network.one_way_s(), partial(self._arrive, self._hub, number))
+        # Requests keep their order, since a stage must not overtake one that it names.
+        self._arrival_wall_s = max(self._arrival_wall_s, self._clock.wall_s + self._network.one_way_s())
+        self._clock.at(self._arrival_wall_s, partial(self._arrive, self._hub, number))
 
     def _arrive(self, hub: VirtualHub, number: int) -> None:
         if hub.alive:

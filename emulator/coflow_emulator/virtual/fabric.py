@@ -89,7 +89,9 @@ class Fabric:
             down_ports=tuple(np.flatnonzero(coordinator.roster.down).tolist()),
             now_s=coordinator.now_s(self.clock.wall_s),
             speed=self._settings.speed,
-            active_coflows=len(coordinator.flows.entries),
+            active_coflows=len(coordinator.flows.entries) + len(coordinator.intake.gate.waiting),
+            waiting_coflows=len(coordinator.intake.gate.waiting),
+            deadlines=coordinator.ledger.deadlines,
             completed_coflows=coordinator.completed,
             delivered_mb=coordinator.flows.delivered_mb,
             traffic=tuple(
@@ -130,6 +132,7 @@ class Fabric:
         self.racks.update(dict.fromkeys(ports, rack))
 
     def _observe(self, effects: Effects) -> None:
+        self.client.news += effects.released
         self.client.hear_ends(effects.ended)
         if self._waiting and self.hub.coordinator.origin_wall_s is not None:
             waiting, self._waiting = self._waiting, []

@@ -47,6 +47,7 @@ def replay_virtual(
         wait_for_agents=True,
         control="reactive" if options.control == "reactive" else "timetable",
         bypass_below_mb=options.bypass_below_mb,
+        deadline_margin_wall_s=options.deadline_margin_wall_s,
     )
     draw, most_s = random.Random(f"clocks {options.seed}"), options.clock_skew_s
     skew_s = {port: draw.uniform(-most_s, most_s) for port in range(workload.ports)} if most_s else {}
@@ -70,15 +71,14 @@ class Replay:
     """The client of a fabric: submits each coflow at its release, and gathers the measurements."""
 
     def __init__(self, workload: Workload, fabric: Fabric) -> None:
-        self._fabric, self._coflows = fabric, workload.coflows
+        self._fabric = fabric
         self._arrivals, self._measurements = Arrivals(workload), Measurements(workload)
         self._submitted = self._heard = 0
-        self._ended: set[str] = set()
         fabric.at(self._arrivals.next_s, self._submit)
 
     @property
     def done(self) -> bool:
-        return len(self._ended) == self._coflows
+        return self._measurements.all_ended
 
     def run(self, observer: Observer, should_stop: Callable[[], bool]) -> None:
         fabric = self._fabric
@@ -97,7 +97,6 @@ class Replay:
         if news := self._fabric.client.news[self._heard :]:
             self._heard += len(news)
             self._measurements.note(news)
-            self._ended.update(status.id for status in news if status.state.ended)
 
     def outcome(self) -> Outcome:
         """It can be made once."""
@@ -114,7 +113,7 @@ class Replay:
         }
         return Outcome(
             result=replace(self._measurements.result(policy.name), details=details),
-            failure=None,
+            failure=self._measurements.failure,
             all_measured=True,
             speed=status.speed,
             wall_s=max(self._fabric.now_s, 0.0) / status.speed,

@@ -111,7 +111,7 @@ class Coflow(_message.Message):
 
     @_builtins.property
     def delay_s(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """How long after the coflow each flow is released. Empty if all are released with it."""
+        """How long after `release_s` each flow is released. Empty if all are released with the coflow."""
 
     @_builtins.property
     def after(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
