@@ -37,7 +37,7 @@ class Backplane:
         self.origin_wall_s: float | None = None
         self.senders, self.receivers = Senders(len(ports)), Receivers(len(ports))
         self.failures: dict[int, dict[int, str]] = {}
-        """For each link with any, the reason by coflow key. The link's agent pops them for its next Report."""
+        """For each link with any, the reason by coflow key. The link's agent pops them to report them."""
         self.speed, self._record, self._real = 1.0, record, real
 
     def link_of(self, port: int) -> int:

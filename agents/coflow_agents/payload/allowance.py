@@ -12,7 +12,7 @@ class Allowance:
 
     def __init__(self) -> None:
         self._stretches: list[tuple[float, float, float]] = []
-        self.used_through_s = -math.inf
+        self.used_through_s = self._told_s = -math.inf
         self.lapsed_s: float | None = None
         """If the receiver has yet to be told of unused slots, the time at which the last one ended."""
 
@@ -42,18 +42,22 @@ class Allowance:
         return count, start_s, end_s
 
     def expire(self, now_s: float, catch_up_s: float) -> None:
-        """Once a stretch is older than `catch_up_s`, keep only the last half of that time.
+        """Drop what is older than `catch_up_s`, and tell of it once it is half as old.
 
-        Keeping all of it would have a slow sender report a lapse with every frame.
+        So a sender that is merely slow still has bytes to send while the coordinator plans again.
         """
-        if self._stretches and self._stretches[0][0] < now_s - catch_up_s:
-            cut_s = now_s - catch_up_s / 2
-            self.lose(max(min(end_s, cut_s) for start_s, end_s, _ in self._stretches if start_s < cut_s))
-            self._stretches = [
-                (max(start_s, cut_s), end_s, rate)
-                for start_s, end_s, rate in self._stretches
-                if end_s > cut_s
-            ]
+        late_s = now_s - catch_up_s / 2
+        if not self._stretches or self._stretches[0][0] >= late_s:
+            return
+        if any(max(start_s, self._told_s) < min(end_s, late_s) for start_s, end_s, _ in self._stretches):
+            # Somewhat more than is late, or a slow sender would tell of a lapse with every frame.
+            cut_s = now_s - catch_up_s / 4
+            self._told_s = max(min(end_s, cut_s) for start_s, end_s, _ in self._stretches if start_s < cut_s)
+            self.lose(self._told_s)
+        cut_s = now_s - catch_up_s
+        self._stretches = [
+            (max(start_s, cut_s), end_s, rate) for start_s, end_s, rate in self._stretches if end_s > cut_s
+        ]
 
     def lose(self, through_s: float) -> None:
         if math.isfinite(through_s):

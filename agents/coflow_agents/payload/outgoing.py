@@ -19,7 +19,7 @@ from coflow_agents.payload.wire import Frame, Kind, Wire
 from coflow_proto.messages import SLACK_S, PeerError
 
 CATCH_UP_WALL_S = 0.25
-"""How far a sender may fall behind its slots before it gives up their bytes and the coordinator plans again."""
+"""How far a sender may fall behind its slots before their bytes lapse and must be planned again."""
 
 _FRAME_WALL_S, _LEAST_FRAME_BYTES = 0.02, 16 << 10
 _ASK_AGAIN_WALL_S = 0.005
@@ -92,7 +92,7 @@ class Outgoing:
             await self._close(flow)
 
     async def _converse(self, wire: Wire) -> None:
-        wire.hold_back(self._frame_bytes)
+        wire.follow_slots(self._frame_bytes)
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._listen(wire))

@@ -7,6 +7,7 @@ DATA and END a body of `length` bytes. Numbers are little-endian.
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import enum
 import socket
 import ssl
@@ -72,9 +73,14 @@ class Wire:
         self._sending = asyncio.Lock()
         self._waiting: set[asyncio.Event] = set()
 
-    def hold_back(self, count: int) -> None:
-        """Let the kernel queue only about this many unsent bytes, so that a pause is prompt."""
-        self._set("TCP_NOTSENT_LOWAT", count)
+    def follow_slots(self, frame_bytes: int) -> None:
+        """Have the kernel send at once what it is given, and queue about one frame, so a pause is prompt."""
+        self._set("TCP_NOTSENT_LOWAT", frame_bytes)
+        # BBR would pace a second time, at the rate that it saw before the last pause. Anyone may choose Reno.
+        for congestion in b"cubic", b"reno":
+            with contextlib.suppress(OSError):
+                self._set("TCP_CONGESTION", congestion)
+                break
 
     async def secure(self, context: ssl.SSLContext, peer_name: str | None) -> list[str]:
         """Start TLS, as the server if there is no `peer_name`. Returns the URIs in the peer's certificate."""
@@ -155,6 +161,6 @@ class Wire:
             if self.socket.fileno() == number:
                 (loop.remove_writer if write else loop.remove_reader)(number)
 
-    def _set(self, option: str, value: int) -> None:
+    def _set(self, option: str, value: int | bytes) -> None:
         if hasattr(socket, option):
             self.socket.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)

@@ -1,0 +1,157 @@
+"""One contended workload on shaped links: scheduled, and with every flow started at once over plain TCP.
+
+Run it as root: deploy/namespaces.sh python -m benchmarks.payload_shaped
+"""
+
+from __future__ import annotations
+
+import argparse
+import asyncio
+import ctypes
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.payload import HOSTS, cct_s, contended, fabric, simulated_cct_s
+from benchmarks.table import Row, markdown
+from coflow.workload import Workload
+from coflow_agents.payload.store import BYTES_PER_MB, bytes_of
+from coflow_emulator.tuning import allow_many_connections
+
+_BRIDGE = "10.77.0.254"
+# A full packet's data, over its bytes on the wire and half those of an acknowledgement.
+_GOODPUT = 1448 / (1514 + 66 / 2)
+_CLONE_NEWNET = 0x40000000
+_BLOCK = memoryview(np.random.default_rng(0).bytes(BYTES_PER_MB))
+
+
+def rows(lasting_s: float, seed: int) -> Iterator[Row]:
+    (shaper,) = json.loads(subprocess.check_output(["tc", "-json", "qdisc", "show", "dev", "port0"]))
+    workload = contended(shaper["options"]["rate"] * _GOODPUT / BYTES_PER_MB, lasting_s, seed)
+    ideal_s, fair_s = simulated_cct_s(workload, "lp-online"), simulated_cct_s(workload, "fair")
+    scheduled_s = scheduled(workload)
+    yield _row("Mean CCT, scheduled", scheduled_s, ideal_s)
+    # The baseline gets whichever congestion control suits it best.
+    available = Path("/proc/sys/net/ipv4/tcp_available_congestion_control").read_text().split()
+    plain_s = {name: asyncio.run(plain(workload, name)) for name in ("cubic", "bbr") if name in available}
+    for name, mean_s in plain_s.items():
+        yield _row(f"Mean CCT, plain TCP with {name}", mean_s, fair_s)
+    gain = min(plain_s.values()) / scheduled_s
+    predicted = f"simulated: {fair_s / ideal_s:.2f} times"
+    yield Row(
+        "The best plain TCP over scheduled", f"{gain:.2f} times", predicted, "", "at least 1.5", gain >= 1.5
+    )
+
+
+def scheduled(workload: Workload) -> float:
+    """Each coflow is submitted at its release, so the coordinator knows nothing ahead of time."""
+    hosts = [(("ip", "netns", "exec", f"host{k}"), _address(k)) for k in range(HOSTS)]
+    with fabric(_BRIDGE, hosts, float(workload.send_mb_per_s[0])) as (client, _):
+        began_s, ids = time.monotonic(), []
+        for k in np.argsort(workload.release_s):
+            own = slice(*workload.flow_start[k : k + 2])
+            columns = (column[own].tolist() for column in (workload.src, workload.dst, workload.size_mb))
+            time.sleep(max(began_s + workload.release_s[k] - time.monotonic(), 0))
+            ids.append(client.submit(list(zip(*columns, strict=True))).id)
+        return float(np.mean([cct_s(client, each) for each in ids]))
+
+
+async def plain(workload: Workload, congestion: str) -> float:
+    """A connection for each flow, opened before the clock starts. The kernel alone shares the links."""
+    loop, space = asyncio.get_running_loop(), bytearray(BYTES_PER_MB)
+    completion_s = np.zeros(workload.coflows)
+
+    async def send(end: socket.socket, count: int) -> None:
+        for offset in range(0, count, len(_BLOCK)):
+            await loop.sock_sendall(end, _BLOCK[: count - offset])
+
+    async def receive(end: socket.socket, count: int, coflow: int) -> None:
+        while count:
+            if not (arrived := await loop.sock_recv_into(end, space)):
+                raise RuntimeError("a flow was cut short")
+            count -= arrived
+        completion_s[coflow] = loop.time()
+
+    with ExitStack() as stack:
+        ends = _connect_all(workload, congestion, stack)
+        began_s, started_s = loop.time(), np.zeros(workload.coflows)
+        async with asyncio.TaskGroup() as tasks:
+            for k in np.argsort(workload.release_s).tolist():
+                await asyncio.sleep(began_s + workload.release_s[k] - loop.time())
+                started_s[k] = loop.time()
+                for flow in range(*workload.flow_start[k : k + 2]):
+                    count = max(bytes_of(workload.size_mb[flow]), 1)
+                    tasks.create_task(send(ends[flow][0], count))
+                    tasks.create_task(receive(ends[flow][1], count, k))
+    return float(np.mean(completion_s - started_s))
+
+
+def _connect_all(
+    workload: Workload, congestion: str, stack: ExitStack
+) -> list[tuple[socket.socket, socket.socket]]:
+    listeners, ends = [], []
+    for k in range(HOSTS):
+        with _on_host(k):
+            listeners.append(stack.enter_context(socket.create_server((_address(k), 0))))
+    for src, dst in zip(workload.src.tolist(), workload.dst.tolist(), strict=True):
+        with _on_host(src):
+            sender = stack.enter_context(socket.socket())
+        sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode())
+        sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        sender.connect(listeners[dst].getsockname())
+        ends.append((sender, stack.enter_context(listeners[dst].accept()[0])))
+        for end in ends[-1]:
+            end.setblocking(False)
+    return ends
+
+
+@contextmanager
+def _on_host(k: int) -> Iterator[None]:
+    """A socket stays in the namespace in which it was made, so one process can hold every host's."""
+
+    def enter(namespace: int) -> None:
+        if ctypes.CDLL(None, use_errno=True).setns(namespace, _CLONE_NEWNET):
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+    with open("/proc/thread-self/ns/net", "rb") as home, open(f"/run/netns/host{k}", "rb") as host:
+        enter(host.fileno())
+        try:
+            yield
+        finally:
+            enter(home.fileno())
+
+
+def _address(k: int) -> str:
+    return f"10.77.0.{k + 1}"
+
+
+def _row(what: str, live_s: float, ideal_s: float) -> Row:
+    return Row(
+        what, f"{live_s:.3f} s", f"simulated: {ideal_s:.3f} s", f"{live_s / ideal_s - 1:+.1%}", "", None
+    )
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.payload_shaped", description=__doc__)
+    parser.add_argument("--seconds", type=int, default=40, help="about how long each run lasts")
+    parser.add_argument("--seed", type=int, default=0, help="the workload's seed")
+    given = parser.parse_args()
+    if given.seconds < 1 or given.seed < 0:
+        parser.error("--seconds must be 1 or more, and --seed 0 or more")
+    if f"port{HOSTS - 1}" not in {name for _, name in socket.if_nameindex()}:
+        parser.error(f"this needs {HOSTS} hosts: run it under deploy/namespaces.sh")
+    allow_many_connections()
+    print(markdown(rows(given.seconds, given.seed)))
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
