@@ -60,9 +60,15 @@ def bound(
         "timed_out": solution.timed_out,
         "coflows": trace.workload.coflows,
     }
+    if trace.workload.after is not None:
+        values["stages_relaxed"] = solution.stages_relaxed
+    if trace.workload.deadline_s is not None:
+        values["assumes_all_admitted"] = True
     note = ""
     if solution.timed_out:
         note = " (stopped by the time limit)"
+    elif solution.stages_relaxed:
+        note = " (the chains of stages are too long for the precedence rows)"
     elif solution.gap > max(gap, EXACT_GAP):
         note = " (the closest that memory and precision allowed)"
     rows = [
@@ -70,6 +76,11 @@ def bound(
         ("Best LP solution", amount(solution.objective_s, "s")),
         ("Gap", f"{solution.gap:.4%}{note}"),
     ]
+    if trace.workload.after is not None:
+        how = "as delayed releases only" if solution.stages_relaxed else "as precedence rows"
+        rows.append(("Stages", f"counted {how}"))
+    if trace.workload.deadline_s is not None:
+        rows.append(("Deadlines", "ignored: the bound does not apply to a run that rejects a coflow"))
     show(
         values, f"Total weighted completion time of {trace.workload.coflows:,} coflows", rows, as_json=as_json
     )

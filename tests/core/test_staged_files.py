@@ -91,6 +91,13 @@ def test_two_deadlines_for_one_coflow_are_refused(tmp_path):
         read(tmp_path, "coflow,src,dst,size,deadline_s\na,0,1,5,1\na,1,1,5,2\n")
 
 
+def test_a_closing_row_of_sums_is_not_taken_for_a_coflow(tmp_path):
+    rows = "coflow,src,dst,size,deadline_s\na,0,1,5,1\nb,1,1,6,2\n"
+    with pytest.raises(InputError, match="line 4: this row adds up"):
+        read(tmp_path, rows + "Total,1,2,11,3\n")
+    assert read(tmp_path, rows + "Total,1,2,4,3\n").coflows == 3
+
+
 def test_generated_deadlines_and_jobs_follow_their_options_and_seed():
     plain = generate_workload("combined", ports=4, coflows=22)
     first, again, other = (with_deadlines(with_stages(plain, 5, s), 0.5, 2, s) for s in (1, 1, 2))

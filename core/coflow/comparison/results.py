@@ -99,7 +99,10 @@ class Comparison:
             return f"No lower bound: {self.bound_error}"
         value = f"{self.lower_bound_s:,.{_decimals(self.lower_bound_s)}f}"
         gap = np.ceil((self.gap or 0) * 1e5) / 1e5  # rounded up, so that the claim stays true
-        return f"Lower bound: {value} s, proved to be within {gap:.3%} of the LP's optimum"
+        sentence = f"Lower bound: {value} s, proved to be within {gap:.3%} of the LP's optimum"
+        if any("rejected" in result.outcome for result in self.results.values()):
+            sentence += ". It does not apply to a run that rejected a coflow, which therefore has no ratio"
+        return sentence
 
 
 def titles(rows: list[dict[str, Any]]) -> dict[str, str]:

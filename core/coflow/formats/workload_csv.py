@@ -67,6 +67,7 @@ def read(source: Source) -> Workload:
     ports, hosts, src, dst = rows.ports(0 if ours and first_port is None else first_port)
     release_s, flow_release_s = rows.releases(coflow, ids)
     size_mb = rows.filled("size_mb")
+    rows.refuse_totals(ids[coflow[-1]], size_mb)
     own = {
         column.name: rows.of_coflows(column, coflow, ids) for column in COLUMNS if column.default is not None
     }
@@ -181,6 +182,12 @@ class _Rows:
         values = self._amounts(name)
         self._refuse(np.isnan(values), f"{self._title(name)} is empty: fill it in")
         return values
+
+    def refuse_totals(self, last_id: str, size_mb: Floats) -> None:
+        """Refuse a spreadsheet's closing row of sums, which could pass for a flow."""
+        named = not self.ours and plain(last_id) in ("total", "totals", "sum", "grandtotal")
+        if named and np.isclose(size_mb[-1], size_mb[:-1].sum(), rtol=1e-3, atol=0):
+            raise self._source.error("this row adds up the others: remove it", self._line(-1))
 
     def coflows(self) -> tuple[list[str], Ints]:
         """The ids, and each row's place among them."""

@@ -29,14 +29,14 @@ _OPTIONS: dict[str, bool | int | float] = {
 }
 
 
-def finish(search: Search, gap: float) -> None:
+def finish(search: Search, gap: float, part: Restricted | None = None) -> None:
     """Improve the search until it is within `gap`, its deadline passes, or HiGHS can do no more.
 
     It also stops, with the gap that it has, where the LP would be too large to hand over.
     """
     margin, search.margin = search.margin, _NEAR
     search.sweep_pairs()
-    part = _Restricted(search)
+    part = part or Restricted(search)
     with suppress(_TooLargeError):
         part.add_pairs(search.unsettled)
         part.add_rows((search.price > 0) | part.near_rows(search.completion_s))
@@ -56,7 +56,7 @@ class _TooLargeError(Exception):
     """The restricted LP has outgrown `_MAX_BLOCK_ENTRIES`."""
 
 
-class _Restricted:
+class Restricted:
     """The LP on some rows and pairs, with the other pairs held where they are.
 
     A pair's variable is the change in its share since the finish began. Each f and its rows are measured in
@@ -137,23 +137,24 @@ class _Restricted:
         if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             self.highs.clearSolver()
             return False
-        search, model, found = self.search, self.search.model, self.highs.getSolution()
-        price = np.zeros(len(search.price))
-        price[self.rows] = (
-            np.maximum(found.row_dual, 0) * self._cost_unit_s / self._unit_s[self.owner[self.rows]]
-        )
-        # HiGHS is right only to its tolerance, and the bound needs each coflow's prices to add up exactly.
-        total = np.add.reduceat(price, model.start[:-1])
-        price[model.start[:-1]] = np.maximum(model.weight - total, 0)
-        over = total > model.weight
-        search.price = price * np.divide(model.weight, total, out=np.ones(len(total)), where=over)[self.owner]
-        scaled, change = np.split(np.array(found.col_value), [len(total)])
+        search, found = self.search, self.highs.getSolution()
+        self._set_prices(np.maximum(found.row_dual, 0) * self._cost_unit_s)
+        scaled, change = np.split(np.array(found.col_value), [len(self._unit_s)])
         self.completion_s = scaled * self._unit_s
         share = np.clip(self._share + np.outer(change / self._stretch, [1, -1]), 0, 1)
         search.move(
             np.where(share[:, :1] <= share[:, 1:], self.pairs, self.pairs[:, ::-1]), share.min(axis=1)
         )
         return True
+
+    def _set_prices(self, dual: Floats) -> None:
+        search, model, price = self.search, self.search.model, np.zeros(len(self.search.price))
+        price[self.rows] = dual / self._unit_s[self.owner[self.rows]]
+        # HiGHS is right only to its tolerance, and the bound needs each coflow's prices to add up exactly.
+        total = np.add.reduceat(price, model.start[:-1])
+        price[model.start[:-1]] = np.maximum(model.weight - total, 0)
+        over = total > model.weight
+        search.price = price * np.divide(model.weight, total, out=np.ones(len(total)), where=over)[self.owner]
 
     def _check_size(self, rows: Ints, pairs: Indices) -> None:
         height = np.bincount(self.owner[rows], minlength=len(self._unit_s))

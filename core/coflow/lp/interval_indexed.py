@@ -9,6 +9,7 @@ import numpy as np
 from coflow.arrays import Bools, Floats, Int32s, Ints
 from coflow.errors import CoflowError, InputError
 from coflow.loads import Loads
+from coflow.lp.precedence import Precedence
 
 # A time that passes an interval's end by this share of it is only rounding.
 _ROUNDING = 1e-9
@@ -22,12 +23,18 @@ def interval_of(time_s: Floats, unit_s: float) -> Ints:
     return interval
 
 
-def relaxed_completion_s(loads: Loads, weight: Floats, earliest_s: Floats, unit_s: float) -> Floats:
+def relaxed_completion_s(
+    loads: Loads, weight: Floats, earliest_s: Floats, unit_s: float, stages: Precedence | None = None
+) -> Floats:
     """The f of an optimum: the left ends of the intervals, averaged by the share that completes in each.
 
     No share completes in an interval that ends before `earliest_s`, and the shares that complete by an
     interval's end fit on every link by then. A coflow of weight 0 completes in the last interval.
+    With `stages`, no more of a coflow is complete by any end than of one that it waits for.
     """
+    wanted = weight > 0
+    if stages is not None:
+        earliest_s, wanted = stages.delayed_s(earliest_s), stages.inherited(weight) > 0
     horizon_s = float(earliest_s.max()) + float(np.bincount(loads.link, loads.load_s).max(initial=0))
     if not 2 * horizon_s / unit_s < math.inf:
         raise InputError("the loads and times are too large to add up")
@@ -35,16 +42,18 @@ def relaxed_completion_s(loads: Loads, weight: Floats, earliest_s: Floats, unit_
     end_s = np.ldexp(unit_s, np.arange(last))
     length_s = np.diff(end_s, prepend=0)
     # The variables are the shares complete by each end but the last, which keeps the rows short.
-    allowed = (np.arange(last) >= interval_of(earliest_s, unit_s)[:, None]) & (weight > 0)[:, None]
+    allowed = (np.arange(last) >= interval_of(earliest_s, unit_s)[:, None]) & wanted[:, None]
     share = np.zeros(allowed.shape)
-    if allowed.any():
+    if allowed[weight > 0].any():
         gain = np.outer(weight / weight.max(), length_s / end_s[-1])
-        share[allowed] = _best_shares(loads, end_s, allowed, gain[allowed])
+        share[allowed] = _best_shares(loads, end_s, allowed, gain[allowed], stages)
     completion_s: Floats = (1 - share) @ length_s
     return completion_s
 
 
-def _best_shares(loads: Loads, end_s: Floats, allowed: Bools, gain: Floats) -> Floats:
+def _best_shares(
+    loads: Loads, end_s: Floats, allowed: Bools, gain: Floats, stages: Precedence | None
+) -> Floats:
     import highspy
 
     count = len(gain)
@@ -53,7 +62,7 @@ def _best_shares(loads: Loads, end_s: Floats, allowed: Bools, gain: Floats) -> F
     model.setOptionValue("output_flag", False)
     model.addVars(count, np.zeros(count), np.ones(count))
     # Gains double with each interval, and the least must stay above the solver's tolerance.
-    cost = -gain / max(gain.min(), gain.max() / _COST_RANGE)
+    cost = -gain / max(gain[gain > 0].min(initial=gain.max()), gain.max() / _COST_RANGE)
     model.changeColsCost(count, np.arange(count, dtype=np.int32), cost)
 
     def add_rows(start: Ints, columns: Int32s, values: Floats, at_most: float) -> None:
@@ -64,6 +73,11 @@ def _best_shares(loads: Loads, end_s: Floats, allowed: Bools, gain: Floats) -> F
     earlier = column[:, :-1][allowed[:, :-1]]
     rising = np.column_stack([earlier, earlier + 1]).ravel()
     add_rows(2 * np.arange(len(earlier)), rising, np.tile([1.0, -1.0], len(earlier)), 0.0)
+
+    if stages is not None:
+        binding = allowed[stages.later]
+        waits = np.column_stack([column[stages.later][binding], column[stages.earlier][binding]])
+        add_rows(2 * np.arange(len(waits)), waits.ravel(), np.tile([1.0, -1.0], len(waits)), 0.0)
 
     by_link = np.argsort(loads.link, kind="stable")
     owner = np.repeat(np.arange(loads.coflows), np.diff(loads.start))[by_link]

@@ -33,8 +33,7 @@ class Search:
         self._regret = np.empty(len(self._pairs))
 
         self._sweep_rows()
-        highest = (self.value_s == self.completion_s.repeat(model.start[1:] - model.start[:-1])).nonzero()[0]
-        self.price[highest[highest.searchsorted(model.start[:-1])]] = model.weight
+        self._set_first_prices()
         if warm is not None:
             warm.restore(model, self.ahead, self.price)
             self._sweep_rows()
@@ -61,6 +60,11 @@ class Search:
         )
         self.unsettled, self.regret = self._pairs[:found], self._regret[:found]
         self.lower_bound_s = max(self.lower_bound_s, bound_s)
+
+    def _set_first_prices(self) -> None:
+        model = self.model
+        highest = (self.value_s == self.completion_s.repeat(model.start[1:] - model.start[:-1])).nonzero()[0]
+        self.price[highest[highest.searchsorted(model.start[:-1])]] = model.weight
 
     def _sweep_rows(self) -> None:
         evaluate(self.model, self.ahead, self.value_s, self.completion_s)

@@ -16,7 +16,8 @@ class Solution:
     weighted completion time of every schedule, is at least `lower_bound_s`. `order` lists the coflows by f~
     (equation 8), ties as in the starting order. `rounds` counts the steps of improvement on that order.
     `timed_out` says that the gap that was asked for was given up for lack of time. `point` is where the
-    rounds ended, if there were any: the `warm` of a later solve.
+    rounds ended, if there were any: the `warm` of a later solve. `stages_relaxed` says that the chains of
+    stages were too long for the precedence rows: the bound is then that of the LP without them.
     """
 
     completion_s: Floats
@@ -26,6 +27,7 @@ class Solution:
     rounds: int = 0
     timed_out: bool = False
     point: Point | None = None
+    stages_relaxed: bool = False
 
     @property
     def gap(self) -> float:

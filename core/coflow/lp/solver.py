@@ -56,8 +56,7 @@ def solve(
     gap = max(gap, EXACT_GAP)
     weight = _per_coflow("weight", weight, loads.coflows)
     earliest_s = np.maximum(_per_coflow("earliest_s", earliest_s, loads.coflows), loads.effective_size_s)
-    if not float(weight.sum()) * float(earliest_s.sum()) < math.inf:
-        raise InputError("the loads, weights and times are too large to add up, or not numbers")
+    _check_total(weight, earliest_s)
     if start_order is not None:
         start_order = np.array(start_order, np.int64)
         if not np.array_equal(np.sort(start_order), np.arange(loads.coflows)):
@@ -88,13 +87,20 @@ def solve(
 
 
 def solve_workload(workload: Workload, *, gap: float = 1e-3, time_limit_s: float | None = None) -> Solution:
-    """Solve a workload's LP, with the paper's extensions to unequal links and a release time per flow."""
+    """Solve a workload's LP, with the paper's extensions to unequal links and a release time per flow.
+
+    Stages add the precedence rows. Deadlines play no part: the LP is about completing every coflow.
+    """
     if workload.coflows > MAX_COFLOWS:
         raise InputError(
             f"the offline LP takes up to {MAX_COFLOWS:,} coflows, not {workload.coflows:,}: "
             "use the policy lp-online, which solves for the active coflows only"
         )
     loads = workload.loads()
+    if workload.after is not None:
+        from coflow.lp.staged import solve_staged  # it builds on this module
+
+        return solve_staged(workload, loads, gap, time_limit_s)
     earliest_s = earliest_completion_s(workload, loads)
     return solve(loads, workload.weight, earliest_s, gap=gap, time_limit_s=time_limit_s)
 
@@ -103,18 +109,21 @@ def _improve(search: Search, gap: float) -> None:
     # One pass nearly always does. Where sizes lie so far apart that HiGHS's tolerances hide what is left,
     # the rounds, which work at each pair's own scale, take over again, and HiGHS then starts from nearer.
     for handover_gap in _HANDOVER_GAPS:
-        method, last = FirstOrder(search), search.moves + _MAX_ROUNDS
-        left_s = [math.inf] * 3
-        while search.wants(max(gap, handover_gap)) and search.moves < last:
-            method.run_round()
-            left_s.append(search.objective_s - search.lower_bound_s)
-            if gap < handover_gap and 0.7 * left_s[-4] < left_s[-1] < _STALL_GAP * search.objective_s:
-                break
+        _run_rounds(search, FirstOrder(search), gap, handover_gap)
         if not search.wants(gap):
             return
         from coflow.lp.finish import finish  # loads HiGHS, which most solves never need
 
         finish(search, gap)
+
+
+def _run_rounds(search: Search, method: FirstOrder, gap: float, handover_gap: float) -> None:
+    last, left_s = search.moves + _MAX_ROUNDS, [math.inf] * 3
+    while search.wants(max(gap, handover_gap)) and search.moves < last:
+        method.run_round()
+        left_s.append(search.objective_s - search.lower_bound_s)
+        if gap < handover_gap and 0.7 * left_s[-4] < left_s[-1] < _STALL_GAP * search.objective_s:
+            break
 
 
 @cache
@@ -131,6 +140,11 @@ def _check_options(gap: float, time_limit_s: float | None) -> None:
         raise InputError(f"the gap must be a finite number, 0 or more, not {gap}")
     if time_limit_s is not None and not time_limit_s >= 0:
         raise InputError(f"the time limit must be 0 seconds or more, not {time_limit_s}")
+
+
+def _check_total(weight: Floats, earliest_s: Floats) -> None:
+    if not float(weight.sum()) * float(earliest_s.sum()) < math.inf:
+        raise InputError("the loads, weights and times are too large to add up, or not numbers")
 
 
 def _per_coflow(name: str, values: Floats, count: int) -> Floats:

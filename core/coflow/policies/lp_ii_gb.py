@@ -11,6 +11,7 @@ from coflow.engine.grouped_turns import in_matchings
 from coflow.loads import Loads
 from coflow.lp.earliest import earliest_completion_s
 from coflow.lp.interval_indexed import interval_of, relaxed_completion_s
+from coflow.lp.precedence import Precedence
 from coflow.policies.base import Solve
 from coflow.policies.grouped import Grouped
 from coflow.workload import Workload
@@ -26,11 +27,15 @@ class LpIiGb(Grouped):
     def partition(self, workload: Workload) -> tuple[Ints, Ints, Solve]:
         loads, weight = workload.loads(), workload.weight
         unit_s = _SLOT_MB / float(workload.link_mb_per_s.max())
-        completion_s = relaxed_completion_s(loads, weight, earliest_completion_s(workload, loads), unit_s)
+        stages = None if workload.after is None else Precedence(workload, loads.effective_size_s)
+        earliest_s = earliest_completion_s(workload, loads)
+        completion_s = relaxed_completion_s(loads, weight, earliest_s, unit_s, stages)
+        weight = weight if stages is None else stages.inherited(weight)
         # The LP ties all that completes in one interval, up to rounding. Smith's rule breaks the ties.
         tied = np.round(np.log2(1 + completion_s / unit_s), 7)
         smith = np.divide(loads.effective_size_s, weight, out=np.full(len(weight), np.inf), where=weight > 0)
         order = np.lexsort((smith, tied))
+        order = order if stages is None else stages.respected(order)
         return order, interval_of(_cumulated_size_s(loads, order), unit_s), Solve(gap=0.0)
 
     def engine(self, start: Start) -> Engine:

@@ -14,10 +14,12 @@ from coflow.engine.driver import Driver
 from coflow.engine.flow_order import by_urgency, link_uses
 from coflow.engine.tally import Tally
 from coflow.loads import Loads
+from coflow.lp.precedence import Precedence
 from coflow.policies.base import Policy
 from coflow.policies.free_links import FreeLinks
 from coflow.policies.lp_ov_ls import LpOvLs
 from coflow.policies.moves import annealed, improved
+from coflow.stages import prerequisites
 from coflow.workload import Workload
 
 # How many releases ahead each search sees.
@@ -42,10 +44,13 @@ class LpRefined(LpOvLs):
             return self
         assert isinstance(solved, LpRefined)
         plain = replace(solved, urgency={}, options=replace(self.options, delta=0.0))
-        best, least_s = plain, _total_s(workload, plain)
-        for candidate in _candidates(workload, plain):
-            # A gain that is only rounding might be a loss in another run.
-            if (total_s := _total_s(workload, candidate)) < least_s * (1 - 1e-9):
+        release_s, completion_s = _run(workload, plain)
+        best, least_s = plain, float(np.nansum(workload.weight * completion_s))
+        for candidate in _candidates(_as_released(workload, release_s), plain):
+            other_s = _run(workload, candidate)[1]
+            # Rejecting other coflows is no gain, and one that is only rounding might be a loss elsewhere.
+            same = np.array_equal(np.isnan(other_s), np.isnan(completion_s))
+            if same and (total_s := float(np.nansum(workload.weight * other_s))) < least_s * (1 - 1e-9):
                 best, least_s = candidate, total_s
         return replace(best, options=self.options)
 
@@ -90,10 +95,26 @@ def _candidates(workload: Workload, plain: LpRefined) -> Iterator[LpRefined]:
             yield replace(plain, order=names, urgency=dict(zip(workload.ids, urgency, strict=True)))
 
 
-def _total_s(workload: Workload, policy: Policy) -> float:
+def _as_released(workload: Workload, release_s: Floats) -> Workload:
+    """For the model, which knows no stages: each comes when it did, with the weight of what it holds up."""
+    if workload.after is None:
+        return workload
+    weight = Precedence(workload, workload.loads().effective_size_s).inherited(workload.weight)
+    return replace(workload, release_s=np.fmax(release_s, workload.release_s), weight=weight, after=None)
+
+
+def _run(workload: Workload, policy: Policy) -> tuple[Floats, Floats]:
+    """When each coflow is released and completes. One that is rejected or cancelled completes at NaN."""
     order = policy.flow_order(workload)
     start = Start(workload=workload, flow_order=order, remaining_mb=workload.size_mb, record=False)
+    if workload.after is not None or workload.deadline_s is not None:
+        from coflow.engine.gated_driver import GatedDriver  # it imports the policies
+
+        before = prerequisites(workload.ids, workload.after or [()] * workload.coflows)
+        gated = GatedDriver(start, policy, Tally(), before)
+        gated.finish()
+        return gated.released_s, gated.completion_s
     driver = Driver(start, policy, None, Tally())
     for _ in driver.run(math.inf):
         pass
-    return float((workload.weight * driver.completion_s).sum())
+    return workload.release_s, driver.completion_s
