@@ -103,6 +103,19 @@ def test_a_fabric_is_run_by_hand_through_the_loss_of_an_agent_and_of_the_coordin
         shell.output("submit trace --prefix b --wait --json")["per_coflow"][0]["release_s"] > one["release_s"]
     )
 
+    status, out, _ = shell.run("submit --id rush --flow 0:1:1280 --deadline 1")
+    assert (status, bool(re.search(r"rush +rejected .* the shortest that can is 1[34]\.\d+ s", out))) == (
+        1,
+        True,
+    )
+    shell.output("submit --id map --flow 0:1:1e6")
+    assert re.search(r"waiting .* after map", shell.output("submit --id reduce --flow 1:0:1 --after map"))
+    assert re.search(r"Held back +1 .*1 rejected", shell.output("status"), re.DOTALL)
+    shell.output("cancel map")
+    assert shell.output("status reduce --json")["reason"] == "it waited for 'map', which was cancelled"
+    assert "met" in shell.output("submit --flow 0:1:1 --after shuffle --deadline 1000 --wait")
+    assert shell.run("submit --flow 0:1:1 --after nobody")[0] == shell.run("submit trace --after map")[0] == 2
+
     names = {}
     exec(shell.localise(PYTHON), names)
     assert names["done"].delivered_mb == 96

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import deque
 from dataclasses import dataclass
@@ -10,17 +11,19 @@ from typing import Any
 import numpy as np
 
 from coflow.arrays import Bools, Floats, Ints
+from coflow.reservations import Reservations
 from coflow_coordinator.coordinator import Coordinator
 from coflow_coordinator.dashboard.history import brief, name_of
 from coflow_coordinator.dashboard.survey import Survey
 from coflow_coordinator.flow_list import Entry, Snapshot
 from coflow_coordinator.settings import Settings
 from coflow_coordinator.slots import Slots
-from coflow_proto.messages import KEY_SHIFT
+from coflow_proto.messages import KEY_SHIFT, SLACK_S
 
 MAX_COFLOWS = 100
 MAX_PAIRS = 2000
 _MAX_AHEAD = 5
+_MAX_WAITING = 20
 # Over a shorter time, a load would mostly show when the reports happened to come.
 _WINDOW_REPORTS = 3
 
@@ -36,6 +39,7 @@ class Moment:
     completion_s: dict[int, float]
     held: Slots
     down: Bools
+    book: Reservations
 
     @staticmethod
     def of(coordinator: Coordinator, now_s: float) -> Moment:
@@ -49,6 +53,7 @@ class Moment:
             completion_s=planner.completion_s.copy(),
             held=planner.held,
             down=coordinator.roster.down.copy(),
+            book=coordinator.promises.book,
         )
 
 
@@ -69,6 +74,8 @@ class FabricView:
         if (flows := moment.flows) is not None:
             place = {name: place for place, name in enumerate(moment.order)}
             rank = np.array([place.get(name, len(place)) for name in flows.workload.ids])
+            if promised := {one.id for one in moment.book.held}:
+                rank[[name in promised for name in flows.workload.ids]] = -1
             live = np.isin(flows.keys, list(moment.entries))
             order = np.argsort(rank, kind="stable")
             listed = order[live[order]][:MAX_COFLOWS]
@@ -101,6 +108,21 @@ class FabricView:
         return percent
 
 
+def waiting_rows(coordinator: Coordinator) -> list[dict[str, Any]]:
+    """The coflows that have been held back the longest, each with a few that it still waits for."""
+    return [
+        {
+            "id": name_of(held.entry.id),
+            "total_mb": brief(held.entry.total_mb),
+            "release_s": held.release_s,
+            "deadline_s": held.entry.deadline_s,
+            "missing": len(held.missing),
+            "after": list(map(name_of, itertools.islice(held.missing, _MAX_AHEAD))),
+        }
+        for held in itertools.islice(coordinator.intake.gate.waiting.values(), _MAX_WAITING)
+    ]
+
+
 def _rows(moment: Moment, keys: list[int], listed: Ints, ranked: Bools, survey: Survey) -> list[Any]:
     """A coflow's bottleneck is the link where it and those ahead of it have the most left."""
     left_s, rows = survey.left_s, []
@@ -108,11 +130,17 @@ def _rows(moment: Moment, keys: list[int], listed: Ints, ranked: Bools, survey: 
     bottleneck = queue_s.argmax(axis=1)
     ahead_s = np.tril(left_s[:, bottleneck].T, -1)
     worst, ahead = np.argsort(-ahead_s, axis=1)[:, :_MAX_AHEAD].tolist(), (ahead_s > 0).sum(axis=1).tolist()
+    booked = {one.id: one for one in moment.book.held}
     for i, (key, k, link) in enumerate(zip(keys, listed.tolist(), bottleneck.tolist(), strict=True)):
         entry, blocked = moment.entries[key], bool(survey.blocked[k])
         release_s, planned_s = float(entry.coflow.release_s[0]), moment.completion_s.get(key, math.inf)
         planned = planned_s < math.inf
         estimate_s = max(moment.now_s + queue_s[i, link], release_s + left_s[i, link])
+        due_s, at_risk = None if entry.deadline_s is None else release_s + entry.deadline_s, False
+        if due_s is not None and (promise := booked.get(entry.id)):
+            estimate_s = max(float(promise.edge_s[-1]), moment.now_s)
+            # It is expected to use up over half of its margin.
+            at_risk = (planned_s if planned else estimate_s) > (promise.finish_s + due_s) / 2 + SLACK_S
         rows.append(
             {
                 "key": key,
@@ -126,6 +154,8 @@ def _rows(moment: Moment, keys: list[int], listed: Ints, ranked: Bools, survey: 
                 "blocked": blocked,
                 "finish_s": None if blocked else brief(planned_s if planned else estimate_s, 12),
                 "planned": planned,
+                "due_s": due_s,
+                "at_risk": due_s is not None and (at_risk or blocked),
                 "bottleneck": link,
                 "own_s": brief(left_s[i, link]),
                 "queue_s": brief(queue_s[i, link]),

@@ -6,10 +6,11 @@ import asyncio
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any
 
 from coflow.policies import Policy
-from coflow_coordinator.dashboard.fabric_view import FabricView, Moment
+from coflow_coordinator.dashboard.fabric_view import FabricView, Moment, waiting_rows
 from coflow_coordinator.dashboard.history import Completions, Timeline, brief, encode
 from coflow_coordinator.dashboard.survey import warm_up
 from coflow_coordinator.hub import Hub, Watcher
@@ -55,14 +56,17 @@ class Feed:
 
     async def _step(self, watcher: Watcher) -> None:
         coordinator = self._coordinator
-        ended, watcher.ended, watcher.overflowed = watcher.ended, [], False
+        ended = [status for status in watcher.ended if status.state.ended]
+        watcher.ended, watcher.overflowed = [], False
         self._completions.add(ended)
         now_s, totals = coordinator.now_s(self._hub.wall_s()), self._totals()
         busy, frame = bool(totals["active"] or ended), None
         follows, self._follows = self._follows, False
         if self.pages:
             unsaved = [ending.end.status for ending in coordinator.ledger.ending.values()]
-            follows &= all(status.state is CoflowState.COMPLETED for status in ended + unsaved)
+            follows &= all(
+                status.state is CoflowState.COMPLETED or not status.key for status in ended + unsaved
+            )
             frame, moment = self._heading(now_s) | totals, Moment.of(coordinator, now_s or 0.0)
             frame |= await asyncio.to_thread(self._view.describe, moment, follows=follows)
             self._follows = now_s is not None
@@ -95,4 +99,8 @@ class Feed:
             "speed": settings.speed,
             "completed": self._coordinator.completed,
             "cct": self._completions.summary(),
+            "waiting": len(self._coordinator.intake.gate.waiting),
+            "held": waiting_rows(self._coordinator),
+            "deadlines": asdict(self._coordinator.ledger.deadlines),
+            "setbacks": list(self._completions.setbacks),
         }

@@ -16,6 +16,7 @@ MAX_SAMPLES = 240
 _MAX_STRIDE = 32
 _MAX_CCTS = 10_000
 _MAX_NAME = 80
+_MAX_REASON = 300
 _LATEST = 8
 
 
@@ -39,6 +40,8 @@ class Completions:
         self._count, self._sum_s = 0, 0.0
         self._cct_s = np.empty(_MAX_CCTS)
         self._latest: deque[dict[str, Any]] = deque(maxlen=_LATEST)
+        self.setbacks: deque[dict[str, Any]] = deque(maxlen=_LATEST)
+        """The latest coflows that were rejected, failed, were cancelled along with another, or were late."""
         self._summary: dict[str, Any] | None = None
 
     def add(self, ended: Sequence[CoflowStatus]) -> None:
@@ -47,7 +50,17 @@ class Completions:
                 cct_s = self._cct_s[self._count % _MAX_CCTS] = status.completion_s - status.release_s
                 self._count, self._sum_s, self._summary = self._count + 1, self._sum_s + cct_s, None
                 row = {"key": status.key, "id": name_of(status.id), "total_mb": brief(status.total_mb)}
-                self._latest.appendleft({**row, "cct_s": cct_s, "completion_s": status.completion_s})
+                row |= {"cct_s": cct_s, "completion_s": status.completion_s, "met": status.met_deadline}
+                self._latest.appendleft(row)
+                if status.deadline_s is not None and not status.met_deadline:
+                    self._note_setback(
+                        status, "missed", f"{cct_s - status.deadline_s:.3g} s past its deadline"
+                    )
+            elif status.reason:
+                self._note_setback(status, status.state.name.lower(), status.reason[:_MAX_REASON])
+
+    def _note_setback(self, status: CoflowStatus, what: str, why: str) -> None:
+        self.setbacks.appendleft({"id": name_of(status.id), "what": what, "why": why})
 
     def summary(self) -> dict[str, Any] | None:
         if self._summary is None and self._count:

@@ -9,7 +9,7 @@ import pytest
 from coflow.policies import make_policy
 from coflow.workload import Workload
 from coflow_coordinator.coordinator import Coordinator
-from coflow_coordinator.dashboard.fabric_view import MAX_COFLOWS, FabricView, Moment
+from coflow_coordinator.dashboard.fabric_view import MAX_COFLOWS, FabricView, Moment, waiting_rows
 from coflow_coordinator.dashboard.history import MAX_SAMPLES, Completions, Timeline
 from coflow_coordinator.flow_list import Entry
 from coflow_coordinator.settings import Settings
@@ -25,12 +25,13 @@ def fabric(ports):
     return coordinator, FabricView(settings)
 
 
-def submit(coordinator, name, flows):
+def submit(coordinator, name, flows, **more):
     src, dst, size_mb = zip(*flows, strict=True)
     settings = coordinator.settings
     coflow = Workload.build(
         ports=settings.ports, coflow=[0] * len(src), src=src, dst=dst, size_mb=size_mb, ids=[name]
     ).with_link_rate(10.0)
+    coflow = replace(coflow, **more)
     return coordinator.submit([Entry.prepare(coflow, settings.policy, name.encode())], 0.0)[0].key
 
 
@@ -112,3 +113,24 @@ def test_the_distribution_leaves_out_cancelled_coflows():
     completions.add(done)
     assert completions.summary()["quantiles_s"] == list(range(2, 201, 2))
     assert completions.summary()["mean_s"] == 100.5
+
+
+def test_promises_come_first_and_waiting_stages_and_setbacks_are_named():
+    coordinator, view = fabric(3)
+    submit(coordinator, "plain", [(0, 1, 100)])
+    submit(coordinator, "timed", [(0, 2, 100)], deadline_s=np.array([20.0]))
+    submit(coordinator, "rush", [(0, 2, 100)], deadline_s=np.array([1.0]))
+    submit(coordinator, "next", [(1, 2, 1)], after=(("plain", "timed"),))
+    coordinator.commit(coordinator.next_job(0.0).run(), 0.0)
+
+    def rows(now_s):
+        return view.describe(Moment.of(coordinator, now_s), follows=False)["coflows"]
+
+    timed, plain = rows(0.5)
+    assert (timed["id"], timed["due_s"], timed["at_risk"], plain["due_s"]) == ("timed", 20, False, None)
+    assert timed["finish_s"] == pytest.approx(19.75)
+    assert [row["at_risk"] for row in rows(19.9)] == [True, False]
+    assert [(row["id"], row["after"]) for row in waiting_rows(coordinator)] == [("next", ["plain", "timed"])]
+    completions = Completions()
+    completions.add(coordinator.take_effects().ended)
+    assert [(row["id"], row["what"]) for row in completions.setbacks] == [("rush", "rejected")]

@@ -4,6 +4,7 @@ import argparse
 import random
 import sys
 import traceback
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -69,10 +70,23 @@ def random_workload(draw):
     )
 
 
+def with_deadlines_and_stages(workload, draw):
+    """A coflow waits only for some with lower numbers."""
+    after = [tuple(name for name in workload.ids[:k] if draw.random() < 0.3) for k in range(workload.coflows)]
+    deadline_s = np.array([draw.choice([np.inf, draw.uniform(0, 2.5)]) for _ in after])
+    return replace(
+        workload,
+        after=tuple(after) if any(after) else None,
+        deadline_s=deadline_s if np.isfinite(deadline_s).any() else None,
+    )
+
+
 def play(seed):
     """Raises if an invariant breaks. Returns the story and its result."""
     draw = random.Random(seed)
     workload, storm = random_workload(draw), Storm(draw)
+    if seed % 3 == 2:
+        workload = with_deadlines_and_stages(workload, draw)
     alone = draw.sample(range(workload.ports), draw.randint(1, 2))
     story = Story(
         workload,
@@ -100,7 +114,7 @@ def play(seed):
             (at_s, partial(fabric.kill_coordinator, down_s)),
             (at_s, partial(cut, port)),
             (soon_s, partial(story.cancel, workload.ids[k])),
-            (soon_s, partial(fabric.client.submit, [encode(workload)[k]])),
+            (soon_s, partial(fabric.client.submit, encode(workload)[0 if workload.after else k : k + 1])),
         ]
         fabric.at(*draw.choice(faults))
     fabric.at(STORM_S, storm.calm)

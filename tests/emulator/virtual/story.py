@@ -15,7 +15,7 @@ from coflow_emulator.virtual.fabric import Fabric
 from coflow_emulator.virtual.model import Network, Timing
 from coflow_emulator.virtual.replay import Replay
 from coflow_proto.client import encode
-from coflow_proto.messages import KEY_SHIFT, CoflowState
+from coflow_proto.messages import KEY_SHIFT, CoflowState, Deadlines
 
 DELAY_S = 0.001
 NEVER_S = 120.0
@@ -111,9 +111,24 @@ class Story:
         )
         for name, status in self.ends.items():
             assert self.coordinator.status(name) == status
-            assert status.state == CoflowState.COMPLETED or name in self.cancelled
-        keys = {(status.id, status.key) for status in self.fabric.client.news}
-        assert len(keys) == len({key for _, key in keys}) == len(self.ends), "a key was changed or reused"
+            earlier = [self.ends[other].completion_s for other in status.after]
+            if None in earlier:
+                assert (status.state, status.key) == (CoflowState.CANCELLED, 0)
+            elif status.state == CoflowState.REJECTED:
+                assert (status.deadline_s is None, status.delivered_mb) == (False, 0)
+            elif name not in self.cancelled:
+                assert status.state == CoflowState.COMPLETED
+                assert status.completion_s >= status.release_s >= max(earlier, default=0)
+        keys = {(status.id, status.key) for status in self.fabric.client.news if status.key}
+        keyed = sum(status.key > 0 for status in self.ends.values())
+        assert len(keys) == len({key for _, key in keys}) == keyed, "a key was changed or reused"
+        timed = [status for status in self.ends.values() if status.deadline_s is not None]
+        assert self.coordinator.ledger.deadlines == Deadlines(
+            admitted=sum(status.key > 0 for status in timed),
+            met=sum(status.met_deadline is True for status in timed),
+            missed=sum(status.met_deadline is False for status in timed),
+            rejected=sum(status.state == CoflowState.REJECTED for status in timed),
+        )
 
     def _nothing_counted_twice(self, result):
         violations = audit(self.workload, result.segments, result.completion_s, slack_s=1e-6)
@@ -134,6 +149,9 @@ class Story:
         assert not coordinator.ledger.keys
         assert not coordinator.ledger.ending
         assert not coordinator._due_s
+        assert not coordinator.intake.gate.waiting
+        assert not coordinator.intake.gate._dependants
+        assert not coordinator.promises.book
         assert not planner._bypassing
         assert not roster.down.any()
         assert not roster._awaited

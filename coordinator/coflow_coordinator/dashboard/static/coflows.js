@@ -7,8 +7,9 @@ const COLUMNS = [
   ["name"],
   ["progress"],
   ["wide", (c) => size(c.total_mb)],
-  ["wide", (c) => figure(c.weight)],
+  ["wide weight", (c) => figure(c.weight)],
   ["wide", age],
+  ["deadline", deadline],
   ["", finish],
 ];
 const body = byId("rows");
@@ -17,6 +18,12 @@ let chosenKey = null;
 
 function age(coflow, frame) {
   return coflow.release_s > frame.now_s ? "not yet" : seconds(frame.now_s - coflow.release_s);
+}
+
+function deadline(coflow, frame) {
+  if (coflow.due_s === null) return "";
+  if (coflow.due_s < frame.now_s) return "overdue";
+  return (coflow.at_risk ? "at risk, " : "") + seconds(coflow.due_s - frame.now_s);
 }
 
 function finish(coflow, frame) {
@@ -67,6 +74,7 @@ export function showCoflows(frame) {
     write(row.querySelector(".percent"), `${Math.floor(percent)}%`);
     row.classList.toggle("waiting", !sending.has(coflow.key));
     row.lastChild.classList.toggle("bad", coflow.blocked);
+    row.querySelector(".deadline").classList.toggle("bad", coflow.at_risk);
     row.setAttribute("aria-selected", coflow === chosen);
     row.tabIndex = coflow === (chosen ?? frame.coflows[0]) ? 0 : -1;
   });
@@ -75,7 +83,8 @@ export function showCoflows(frame) {
     (focused.isConnected ? focused : body.firstChild)?.focus({ preventScroll: true });
   }
   byId("table").hidden = byId("detail").hidden = !coflows.size;
-  byId("empty").hidden = coflows.size > 0;
+  byId("table").classList.toggle("timed", frame.deadlines.admitted > 0);
+  byId("empty").hidden = coflows.size > 0 || (frame.waiting > 0 && !frame.completed);
   byId("more").hidden = frame.active <= coflows.size;
   write("more", `and ${count(frame.active - coflows.size)} more, ranked lower`);
   if (coflows.size) explain(chosen, coflows, frame);
@@ -131,5 +140,6 @@ function showEmpty(frame) {
   byId("latest").replaceChildren(...latest.map((coflow) => element(
     "li", "", element("span", "name", ...label(coflow)), element("span", "", size(coflow.total_mb)),
     element("span", "", `CCT ${seconds(coflow.cct_s)}`),
+    coflow.met === null ? "" : element("span", coflow.met ? "good" : "bad", coflow.met ? "met" : "missed"),
   )));
 }

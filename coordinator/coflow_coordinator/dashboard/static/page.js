@@ -2,6 +2,7 @@
 import { showCharts } from "./charts.js";
 import { onChoice, showCoflows } from "./coflows.js";
 import { onPort, showFabric } from "./fabric.js";
+import { showOutcomes } from "./outcomes.js";
 import { assignColours, byId, count, figure, plural, seconds, size, write } from "./show.js";
 
 const SILENCE_MS = 5000;
@@ -20,8 +21,8 @@ function showState(state) {
 
 function showHeading() {
   const down = frame.down_ports, started = frame.now_s !== null;
-  const last = frame.active ? null : frame.cct?.latest[0];
-  showState(!started ? "Starting" : frame.active ? "Live" : frame.completed ? "Finished" : "Idle");
+  const last = frame.active || frame.waiting ? null : frame.cct?.latest[0];
+  showState(!started ? "Starting" : frame.active || frame.waiting ? "Live" : frame.completed ? "Finished" : "Idle");
   write("setup", `${frame.policy} · ${plural(frame.ports, "port")} · speed ${figure(frame.speed)}×`);
   write("clock-name", last ? "Last completion" : "Workload clock");
   write("clock", started ? seconds(last?.completion_s ?? Math.max(0, frame.now_s)) : "–");
@@ -65,6 +66,7 @@ function connect() {
     frame = JSON.parse(data);
     assignColours(frame.coflows.map((coflow) => coflow.key));
     showHeading();
+    showOutcomes(frame);
     redraw();
     showCharts(frame);
   };
