@@ -29,6 +29,8 @@ from coflow_emulator.tuning import allow_many_connections
 _BRIDGE = "10.77.0.254"
 # A full packet's data, over its bytes on the wire and half those of an acknowledgement.
 _GOODPUT = 1448 / (1514 + 66 / 2)
+# Slots that fill a link exactly would never let its queue drain, and every new coflow would wait in it.
+_PLANNED_SHARE = 0.95
 _CLONE_NEWNET = 0x40000000
 _BLOCK = memoryview(np.random.default_rng(0).bytes(BYTES_PER_MB))
 
@@ -54,7 +56,7 @@ def rows(lasting_s: float, seed: int) -> Iterator[Row]:
 def scheduled(workload: Workload) -> float:
     """Each coflow is submitted at its release, so the coordinator knows nothing ahead of time."""
     hosts = [(("ip", "netns", "exec", f"host{k}"), _address(k)) for k in range(HOSTS)]
-    with fabric(_BRIDGE, hosts, float(workload.send_mb_per_s[0])) as (client, _):
+    with fabric(_BRIDGE, hosts, _PLANNED_SHARE * float(workload.send_mb_per_s[0])) as (client, _):
         began_s, ids = time.monotonic(), []
         for k in np.argsort(workload.release_s):
             own = slice(*workload.flow_start[k : k + 2])

@@ -19,7 +19,7 @@ class Senders:
         self.links = Links(count)
         self._slots = self._extra = NO_BURSTS
         self._taken: list[tuple[int, Records, float, float]] = []
-        self._sent_through_s = -math.inf
+        self._sent_through_s = self._foreseen_s = -math.inf
 
     def follow(self, link: int, slots: Records, from_s: float, now_s: float) -> None:
         """Switch to new slots at `from_s`, or now if that has passed: the old ones ran in the meantime."""
@@ -42,6 +42,13 @@ class Senders:
             return -math.inf
         end_s = self._slots.end_s
         return float(end_s[end_s > self._sent_through_s].min(initial=math.inf))
+
+    def upcoming(self, until_s: float) -> Bursts:
+        """The slots that begin by `until_s`, but not before the last call's, unless a timetable has come."""
+        since_s, self._foreseen_s = max(self._foreseen_s, self._sent_through_s), until_s
+        start_s = self._slots.start_s
+        chosen = (since_s <= start_s) & (start_s < until_s)
+        return self._slots.take(chosen) if chosen.any() else NO_BURSTS
 
     def transmit(self, now_s: float) -> Bursts:
         """What has left the links since the last call, and a burst at rate 0 for each slot missed or cut."""
@@ -66,7 +73,7 @@ class Senders:
 
     def _switch(self) -> Bursts:
         """Bring in the timetables just taken, and return the slots that they came too late for."""
-        taken, self._taken = self._taken, []
+        taken, self._taken, self._foreseen_s = self._taken, [], -math.inf
         replaced_s, until_s = np.full(len(self.links.mb_per_s), math.inf), []
         for link, _, _, switch_s in reversed(taken):
             until_s.append(replaced_s[link])

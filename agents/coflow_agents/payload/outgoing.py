@@ -24,7 +24,8 @@ CATCH_UP_WALL_S = 0.25
 _FRAME_WALL_S, _LEAST_FRAME_BYTES = 0.02, 16 << 10
 _ASK_AGAIN_WALL_S = 0.005
 _FIRST_RETRY_WALL_S, _LAST_RETRY_WALL_S = 0.05, 2.0
-_IDLE_WALL_S = 5.0
+_IDLE_WALL_S = 30.0
+_STALE_WALL_S = 5.0
 
 _log = logging.getLogger(__name__)
 
@@ -40,7 +41,9 @@ class _Flow:
     offset: int = 0
     busy: bool = False
     """Whether it is being opened or ended, and so has nothing to send."""
-    granted_wall_s: float = 0.0
+    begun: bool = False
+    """Whether it has had a slot. Even a flow with nothing to send waits for one."""
+    wanted_wall_s: float = field(default_factory=time.monotonic)
 
 
 class Outgoing:
@@ -59,11 +62,17 @@ class Outgoing:
         self._slack_bytes = math.ceil(bytes_per_s * SLACK_S) + 1
         self._catch_up_s = CATCH_UP_WALL_S * backplane.speed
 
+    def prepare(self, flow_id: int) -> None:
+        """Open a flow before its slot, which is then not spent on a round trip."""
+        if flow_id not in self._flows:
+            self._queue(self._flows.setdefault(flow_id, _Flow(flow_id)))
+
     def grant(self, flow_id: int, start_s: float, end_s: float, mb_per_s: float) -> None:
-        flow = self._flows.get(flow_id) or self._flows.setdefault(flow_id, _Flow(flow_id))
+        self.prepare(flow_id)
+        flow = self._flows[flow_id]
         flow.allowance.grant(start_s, end_s, mb_per_s)
         flow.allowance.expire(end_s, self._catch_up_s)
-        flow.granted_wall_s = time.monotonic()
+        flow.wanted_wall_s, flow.begun = time.monotonic(), True
         self._queue(flow)
 
     async def run(self) -> None:
@@ -140,6 +149,8 @@ class Outgoing:
             if flow.ready is None:
                 flow.busy = True
                 tasks.create_task(self._open(wire, flow))
+                continue
+            if not flow.begun:
                 continue
             try:
                 await self._send(wire, flow, flow.ready)
@@ -218,7 +229,7 @@ class Outgoing:
 
     def _is_stale(self, flow: _Flow) -> bool:
         """By now the coordinator has counted its unreported slots as lost."""
-        return time.monotonic() - flow.granted_wall_s > _IDLE_WALL_S
+        return time.monotonic() - flow.wanted_wall_s > _STALE_WALL_S
 
     def _fail(self, flow: _Flow, error: TransferError) -> None:
         if self._holds(flow):

@@ -7,12 +7,13 @@ import contextlib
 import logging
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from coflow.errors import InputError
 from coflow_agents.backplane import Backplane
+from coflow_agents.bursts import Bursts
 from coflow_agents.payload.arrivals import Arrivals
 from coflow_agents.payload.incoming import Incoming
 from coflow_agents.payload.outgoing import Outgoing
@@ -28,6 +29,7 @@ TICK_WALL_S = 0.01
 """How often slots turn into bytes. Data leaves after its time has passed, so it is at most this late."""
 
 _SHORTEST_TICK_WALL_S = 0.002
+_OPEN_AHEAD_WALL_S = 0.25
 
 _log = logging.getLogger(__name__)
 
@@ -95,17 +97,35 @@ class Plane:
         site, incoming, _ = self._workload
         for link, key in backplane.receivers.take_retired():
             incoming.retire(int(backplane.ports[link]), key)
-        if (now_s := backplane.now_s(local_s)) is None or not len(due := backplane.senders.transmit(now_s)):
+        if (now_s := backplane.now_s(local_s)) is None:
             return
-        columns = backplane.ports[due.link], due.dst, due.flow, due.start_s, due.end_s, due.rate
-        for src, dst, *grant in zip(*(column.tolist() for column in columns), strict=True):
-            if (src, dst) not in self._pairs:
-                self._pairs[src, dst] = Outgoing(site, src, dst, self._dial)
-                site.spawn(self._send(src, dst))
-            self._pairs[src, dst].grant(*grant)
+        for pair, flow, start_s, end_s, rate in self._by_pair(site, backplane.senders.transmit(now_s)):
+            pair.grant(flow, start_s, end_s, rate)
+        upcoming = backplane.senders.upcoming(now_s + _OPEN_AHEAD_WALL_S * backplane.speed)
+        for pair, flow, *_ in self._by_pair(site, upcoming):
+            pair.prepare(flow)
 
     def take_measured(self) -> Records:
         return np.empty(0, SLOT) if self._workload is None else self._workload[2].take()
+
+    def _by_pair(self, site: Site, slots: Bursts) -> Iterator[tuple[Outgoing, int, float, float, float]]:
+        if not len(slots):
+            return
+        columns = (
+            self._backplane.ports[slots.link],
+            slots.dst,
+            slots.flow,
+            slots.start_s,
+            slots.end_s,
+            slots.rate,
+        )
+        for src, dst, flow, start_s, end_s, rate in zip(
+            *(column.tolist() for column in columns), strict=True
+        ):
+            if (src, dst) not in self._pairs:
+                self._pairs[src, dst] = Outgoing(site, src, dst, self._dial)
+                site.spawn(self._send(src, dst))
+            yield self._pairs[src, dst], flow, start_s, end_s, rate
 
     async def _serve(self, origin_wall_s: float) -> None:
         """Carry one workload's flows. The next one numbers its own afresh, so it inherits nothing."""

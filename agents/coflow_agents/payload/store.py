@@ -1,7 +1,7 @@
 """Where a flow's bytes come from and where they go.
 
-Any call may raise TransferError, which fails the flow's coflow and no other. If the store `blocks`, every call
-is made on a worker thread. Calls on one source or sink never overlap, and a flow has one of each at a time.
+Any call may raise TransferError, which fails the flow's coflow and no other. If the store `blocks`, every
+call is made on a worker thread. Calls on one source or sink never overlap, and a flow has one of each at most.
 """
 
 from __future__ import annotations
@@ -111,4 +111,4 @@ class Generated:
 
 
 GENERATED = Generated()
-"""The default store. Another store returns this as the source or sink of a flow that has no data of its own."""
+"""The default store. Another store returns this as the source or sink of a flow without data of its own."""

@@ -17,6 +17,7 @@ from typing import NamedTuple
 from coflow_proto.messages import PeerError
 
 PATIENCE_WALL_S = 10
+_MOST_AWAITED_BYTES = 512 << 10
 _MAGIC = b"coflow-payload/1"
 _GREETING = struct.Struct("<16sIId")
 _HEADER = struct.Struct("<Bqqqqdd")
@@ -71,6 +72,7 @@ class Wire:
         self._more: int = getattr(socket, "MSG_MORE", 0)
         self._header = memoryview(bytearray(_HEADER.size))
         self._sending = asyncio.Lock()
+        self._awaited = 1
         self._waiting: set[asyncio.Event] = set()
 
     def follow_slots(self, frame_bytes: int) -> None:
@@ -124,7 +126,7 @@ class Wire:
             except ssl.SSLWantWriteError:
                 await asyncio.sleep(0.001)  # the writer may be waiting, and the loop has room for only one
             except _WOULD_BLOCK:
-                await self._wait(write=False)
+                await self._wait_for(len(space))
             else:
                 if not count:
                     raise ConnectionResetError("the other end closed the connection")
@@ -148,6 +150,15 @@ class Wire:
                 await asyncio.sleep(0.001)
             except _WOULD_BLOCK:
                 await self._wait(write=True)
+
+    async def _wait_for(self, count: int) -> None:
+        """Sleep until this many bytes can be read: waking for each packet would cost more than copying it."""
+        # TLS may hold some of them already, and the kernel would wait for those for ever.
+        count = 1 if isinstance(self.socket, ssl.SSLSocket) else min(count, _MOST_AWAITED_BYTES)
+        if count != self._awaited:
+            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, count)
+            self._awaited = count
+        await self._wait(write=False)
 
     async def _wait(self, *, write: bool) -> None:
         loop, number, ready = asyncio.get_running_loop(), self.socket.fileno(), asyncio.Event()
