@@ -113,8 +113,9 @@ class Agent:
         if last is not None and welcome.origin_wall_s == last.origin_wall_s and welcome.epoch < last.epoch:
             raise PeerError(f"the coordinator's epoch {welcome.epoch} is older than {last.epoch}")
         if last is None or (welcome.origin_wall_s, welcome.epoch) != (last.origin_wall_s, last.epoch):
-            self._version, self._receipts, self._early = 0, [], []
+            self._version, self._receipts = 0, []
             self._backplane.clock.start_over()
+        self._early = []  # they may announce coflows that ended while the stream was down
         self._welcome, self._welcomed = welcome, True
         self._backplane.configure(self._link, welcome)
         self._backplane.receivers.resynchronise(self._link, welcome.live)

@@ -182,3 +182,13 @@ def test_a_clock_that_jumps_is_followed_at_once_and_an_impossible_reply_is_not()
     assert clock.offset_s == pytest.approx(900)
     clock.observe(ClockReply(99, 0), 2)
     assert clock.offset_s == pytest.approx(900)
+
+
+def test_a_timetable_that_waits_for_the_clock_does_not_outlive_its_stream():
+    agent = Host(0)
+    join(agent, 0)
+    agent.handle(timetable(slots=[(FLOW, 4, 1, 2, 10)]), 0)
+    agent.disconnect()
+    join(agent, 0.25, replace(WELCOME, live=()))
+    agent.handle(ClockReply(0.25, 1000.25), 0.25)
+    assert agent.transmit(9) == []
