@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -88,7 +89,9 @@ def submit(
     if path is None and (prefix or arrival_scale != 1 or min_flows != 1 or weights):
         raise InputError("--prefix, --arrival-scale, --min-flows and --weights need a TRACE")
     if path is not None and (coflow_id is not None or weight is not None):
-        raise InputError("--id and --weight go with --flow: for a trace, use --prefix and --weights")
+        raise InputError(
+            "--id and --weight go with --flow or --manifest: for a trace, use --prefix and --weights"
+        )
     if path is not None and (deadline is not None or after):
         raise InputError("--deadline and --after are for one coflow: a trace has its own for each")
     flows, trace = [_parse_flow(text) for text in flow or ()], None
@@ -111,12 +114,10 @@ def submit(
             decimal_mark=decimal_mark,
         )
     with connected(coordinator, tls, insecure, patience) as client:
-        if files:
-            statuses = [client.submit_files(files, id=coflow_id, weight=1.0 if weight is None else weight)]
-        elif trace is None:
+        if trace is None:
+            submit_one = partial(client.submit_files, files) if files else partial(client.submit, flows)
             statuses = [
-                client.submit(
-                    flows,
+                submit_one(
                     id=coflow_id,
                     weight=1.0 if weight is None else weight,
                     deadline_s=deadline,
