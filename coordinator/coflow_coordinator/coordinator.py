@@ -332,6 +332,7 @@ class Coordinator:
                 break
             released = self.intake.release(now_s, self.planner.surely_from_s(now_s), self.roster.down)
             if not (keys := self._start(released, wall_s)):
+                self._fail_doomed()
                 break
         self._save_if_no_journal()
 

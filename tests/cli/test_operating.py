@@ -109,10 +109,10 @@ def test_a_fabric_is_run_by_hand_through_the_loss_of_an_agent_and_of_the_coordin
         True,
     )
     shell.output("submit --id map --flow 0:1:1e6")
-    assert re.search(r"waiting .* after map", shell.output("submit --id reduce --flow 1:0:1 --after map"))
+    assert re.search(r"waiting .* after map", shell.output("submit --id sum --flow 1:0:1 --after map"))
     assert re.search(r"Held back +1 .*1 rejected", shell.output("status"), re.DOTALL)
     shell.output("cancel map")
-    assert shell.output("status reduce --json")["reason"] == "it waited for 'map', which was cancelled"
+    assert shell.output("status sum --json")["reason"] == "it waited for 'map', which was cancelled"
     assert "met" in shell.output("submit --flow 0:1:1 --after shuffle --deadline 1000 --wait")
     assert shell.run("submit --flow 0:1:1 --after nobody")[0] == shell.run("submit trace --after map")[0] == 2
 

@@ -156,8 +156,10 @@ def test_a_watcher_that_stops_reading_delays_nobody_and_its_queue_is_bounded(mon
 
     async def story():
         async with serving() as (server, _, client, _), open_channel(server.address) as channel:
+            await client.status()
+            dashboards = set(server.hub._watchers)
             await (call := CoordinatorServiceStub(channel).Watch(pb.WatchRequest())).read()
-            (watcher,) = server.hub._watchers
+            (watcher,) = server.hub._watchers - dashboards
             (status,) = await client.submit(coflow("x" * 256, 0.0))
             while not watcher.overflowed:  # until gRPC's own buffers are full
                 watcher.tell([status] * 2000)

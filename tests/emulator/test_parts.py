@@ -66,13 +66,23 @@ def test_a_batch_over_a_limit_is_split_and_nothing_is_dropped(monkeypatch, limit
 
 def test_measurements_follow_keys_and_leave_out_other_peoples_coflows():
     measurements = Measurements(WORKLOAD)
-    rest = {"state": CoflowState.ACTIVE, "weight": 1, "release_s": 0, "flows": 1}
-    rest |= {"total_mb": 1, "delivered_mb": 0}
+    rest = {"weight": 1, "release_s": 0, "flows": 1, "total_mb": 1, "delivered_mb": 0}
     measurements.note(
-        CoflowStatus(id=name, key=key, completion_s=end_s, **rest)
-        for name, key, end_s in [("1", 0, 1.0), ("1", 0, 1.0), ("stranger", 1, 2.0), ("0", 2, None)]
+        CoflowStatus(
+            id=name,
+            key=key,
+            completion_s=end_s,
+            state=CoflowState.COMPLETED if end_s else CoflowState.ACTIVE,
+            **rest,
+        )
+        for name, key, end_s in [("1", 1, 1.0), ("1", 1, 1.0), ("stranger", 2, 2.0), ("0", 3, None)]
     )
-    rows = [(0, 0, 0, 1, 1), (1 << 32, 0, 1, 2, 7), ((2 << 32) + 1, 0, 5, 5.5, 1), (3 << 32, 0, 6, 7, 7)]
+    rows = [
+        (1 << 32, 0, 0, 1, 1),
+        (2 << 32, 0, 1, 2, 7),
+        ((3 << 32) + 1, 0, 5, 5.5, 1),
+        (4 << 32, 0, 6, 7, 7),
+    ]
     measurements.add(np.array(rows, SLOT))
     result = measurements.result("p")
     assert (measurements.completed, result.segments.flow.tolist(), result.delivered_mb) == (1, [2, 1], 1.5)

@@ -8,6 +8,10 @@ import pytest
 from coflow.policies import make_policy
 from coflow.simulation import simulate
 from coflow.workload import Workload
+from coflow_cli import run
+from coflow_coordinator.settings import DEADLINE_MARGIN_WALL_S
+from coflow_emulator.options import RunOptions
+from coflow_emulator.virtual import replay_virtual
 from coflow_emulator.virtual.model import Network, Timing
 from tests.coordinator.fabric import coflows
 from tests.emulator.test_replay import live, violations
@@ -62,6 +66,16 @@ def test_every_promise_is_kept(seed, policy, settings, kill_s):
     assert summary["met"] == summary["admitted"] > 1
     assert summary["rejected"] > 0
     assert not (result.cct_s > workload.deadlines()).any()
+
+
+def test_the_margin_is_in_wall_seconds():
+    assert run.DEADLINE_MARGIN_WALL_S == DEADLINE_MARGIN_WALL_S
+    # The second coflow takes all that is not reserved, so the first gets no more than it was promised.
+    workload = coflows(2, (0, 0, 1, 128), (1, 0, 1, 1280), deadline_s=[8, None])
+    options = RunOptions(runtime="virtual", speed=4, deadline_margin_wall_s=0.5)
+    assert replay_virtual(workload, make_policy("fifo"), options).result.cct_s[0] == pytest.approx(
+        6, abs=0.01
+    )
 
 
 def test_a_promise_that_an_agents_death_breaks_is_reported_as_missed():
