@@ -113,7 +113,8 @@ class Restricted:
         share, stretch = self.search.ahead[pairs, pairs[:, ::-1]], self._stretches(pairs)
         rising = np.argsort(self.rows)
         row, pair, value = self._entries(self.rows[rising], pairs)
-        matrix = _compress(len(pairs), pair, rising[row], value / stretch[pair])
+        first_row = self.highs.getNumRow() - len(self.rows)  # the precedence rows, if any, come before ours
+        matrix = _compress(len(pairs), pair, first_row + rising[row], value / stretch[pair])
         self.highs.addCols(
             len(pairs), np.zeros(len(pairs)), -share[:, 0] * stretch, share[:, 1] * stretch, *matrix
         )

@@ -98,8 +98,8 @@ class StagedRounds(FirstOrder):
         _step_sizes(blocks, most, search.completion_s, self._balance, pair_step, price_step)
         price_step *= np.divide(search.weight, most, out=np.zeros(len(most)), where=most > 0)
         # Weight can move from one block to another, so here the blocks count whole.
-        scale = 2 * np.bincount(chains.later, (most * _norms(blocks, pair_step))[chains.earlier])
-        scale += 0.05 * self._balance * search.completion_s
+        norm = np.bincount(chains.later, (most * _norms(blocks, pair_step))[chains.earlier])
+        scale = 2 * norm + 0.05 * self._balance * search.completion_s
         np.divide(search.weight, scale, out=price_step, where=(np.bincount(chains.later) > 1) & (scale > 0))
 
 

@@ -92,6 +92,16 @@ def test_no_order_beats_the_bound(seed):
     assert solve_workload(workload, gap=0).lower_bound_s <= best_s * (1 + 1e-9)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_finish_alone_adds_every_row_and_pair_that_the_optimum_needs(monkeypatch, seed):
+    monkeypatch.setattr("coflow.lp.solver._MAX_ROUNDS", 0)
+    monkeypatch.setattr("coflow.lp.solver._HANDOVER_GAPS", (0.0,))
+    workload = random_jobs(seed, 20)
+    assert solve_workload(workload, gap=0).lower_bound_s == pytest.approx(
+        literal_optimum_s(workload), rel=1e-8
+    )
+
+
 def test_the_rounds_reach_a_gap_without_the_finish(monkeypatch):
     monkeypatch.setattr("coflow.lp.finish.finish", lambda *_: pytest.fail("the rounds did not converge"))
     workload = with_stages(generate_workload("combined", ports=6, coflows=60).with_arrival_scale(0), 4)
