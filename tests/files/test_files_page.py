@@ -25,7 +25,8 @@ def test_four_agents_shuffle_real_files(shell):  # noqa: F811
 
     Path("ant/out/for-bee").write_bytes(b"new")
     status, _, error = shell.run("submit --manifest shuffle.json")
-    assert status == 1 and "it exists" in error
+    assert status == 1
+    assert "it exists" in error
     again = "submit --manifest shuffle.json --replace --after shuffle --deadline 1000 --wait --json"
     (done,) = shell.output(again)["per_coflow"]
     assert (done["state"], done["after"], done["deadline_s"]) == ("completed", ["shuffle"], 1000)
@@ -51,4 +52,5 @@ def test_the_manifest_of_the_page_is_read(tmp_path):
 )
 def test_a_mistake_is_explained(shell, line, message):  # noqa: F811
     status, _, error = shell.run(line)
-    assert status == 2 and message in error
+    assert status == 2
+    assert message in error

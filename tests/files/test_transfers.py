@@ -25,7 +25,7 @@ MB = 1 << 20
 
 
 async def until(condition):
-    while not condition():
+    while not condition():  # noqa: ASYNC110 (no event tells of the disk)
         await asyncio.sleep(0.005)
 
 
@@ -218,7 +218,8 @@ def test_a_transfer_outlives_its_receiver_its_coordinator_and_its_sender(tell, t
         await fabric.stop("ant")
         await fabric.stop("coordinator")
         held = fabric.partial_bytes()
-        assert 0 < held < len(content) and not (tmp_path / "bee/big").exists()
+        assert 0 < held < len(content)
+        assert not (tmp_path / "bee/big").exists()
         await fabric.start_coordinator()
         sender = await fabric.start(0, "ant")
         again = await fabric.move(File("ant", "big", "bee", "big"), id="big")
@@ -261,7 +262,8 @@ def test_a_sender_that_comes_back_different_fails_the_coflow(tell, tmp_path, nam
         os.utime(tmp_path / "ant/big", ns=(1, 1))
         await fabric.start(0, name, **options)
         done = await fabric.client.wait("big")
-        assert done.state is CoflowState.FAILED and reason in done.reason
+        assert done.state is CoflowState.FAILED
+        assert reason in done.reason
         await fabric.cleared()
 
     tell(story)
