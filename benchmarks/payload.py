@@ -35,7 +35,7 @@ _SMALL_MB = 32
 
 def rows(options: Options) -> Iterator[Row]:
     yield slow_links(3 if options.quick else 40, judged=not options.quick)
-    yield from unpaced(*((256, 1) if options.quick else (4096, 5)), judged=not options.quick)
+    yield from unpaced(*((256, 1) if options.quick else (2048, 5)), judged=not options.quick)
 
 
 def contended(mb_per_s: float, lasting_s: float, seed: int = 0) -> Workload:

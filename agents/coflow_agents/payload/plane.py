@@ -139,8 +139,9 @@ class Plane:
         finally:
             self._workload = None
             pairs, self._pairs = self._pairs, {}
-            for end in incoming, *pairs.values():
-                await end.close()
+            await incoming.close()
+            for pair in pairs.values():
+                await pair.close()
 
     async def _send(self, src: int, dst: int) -> None:
         await self._pairs[src, dst].run()

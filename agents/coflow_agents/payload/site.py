@@ -40,7 +40,7 @@ class Site:
 
     async def run_until(self, over: asyncio.Event) -> None:
         """Wait, and then cancel all that was spawned. Raises what any of it did not expect."""
-        waiting = asyncio.create_task(over.wait())
+        waiting: asyncio.Future[Any] = asyncio.create_task(over.wait())
         try:
             await asyncio.wait([waiting, self._broken], return_when=asyncio.FIRST_COMPLETED)
         finally:

@@ -1,7 +1,7 @@
 """Where a flow's bytes come from and where they go.
 
 Any call may raise TransferError, which fails the flow's coflow and no other. If the store `blocks`, every
-call is made on a worker thread. Calls on one source or sink never overlap, and a flow has one of each at most.
+call is made on a worker thread. Calls on one source or sink never overlap.
 """
 
 from __future__ import annotations

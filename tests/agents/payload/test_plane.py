@@ -251,6 +251,17 @@ def test_a_store_that_fails_ends_that_coflow_and_no_other_on_the_connection(hook
     play(story)
 
 
+def test_a_flow_opened_ahead_waits_for_its_slot_even_with_nothing_to_send(monkeypatch):
+    monkeypatch.setattr(plane, "_OPEN_AHEAD_WALL_S", 60)
+
+    async def story(fabric):
+        release_s = (await asyncio.to_thread(fabric.client.status)).now_s + 0.5
+        ended = await fabric.complete(await fabric.submit((0, 1, 1e-9), release_s=release_s))
+        assert ended.completion_s >= release_s - 0.01
+
+    play(story)
+
+
 def test_cancelling_closes_both_ends_and_tells_the_store():
     async def story(fabric):
         status = await fabric.submit((0, 1, 8))
