@@ -8,6 +8,7 @@ import typer
 from coflow.errors import InputError
 from coflow_cli import options
 from coflow_cli.report import show
+from coflow_cli.terminal import printable
 
 _OTHER_NAMES = {"json": "coflow-workload", "coflowsim": "coflow-benchmark", "benchmark": "coflow-benchmark"}
 
@@ -88,7 +89,7 @@ def convert(
     parts = (part.encode() for part in result.text)
     if piped:
         typer.echo(b"".join(parts), nl=False)
-        typer.echo("".join(f"{label}: {text}\n" for label, text in rows), nl=False, err=True)
+        typer.echo("".join(f"{label}: {printable(text)}\n" for label, text in rows), nl=False, err=True)
         return
     if target.is_file() and not force:
         raise InputError(f"{target} already exists: choose another name, or replace it with --force")

@@ -8,8 +8,8 @@ from coflow.policies import make_policy
 from coflow.simulation import simulate
 from coflow.workload import Workload
 from coflow_coordinator.coordinator import NoSuchPortError
-from coflow_coordinator.ledger import IdTakenError
 from coflow_coordinator.flow_list import Entry
+from coflow_coordinator.ledger import IdTakenError
 from coflow_proto.messages import KEY_SHIFT, TOTAL, CoflowState, Hello, PeerError, Report, Timetable
 from tests.coordinator.fabric import Fabric, coflows
 
