@@ -34,7 +34,7 @@ from coflow_proto.transport import (
 from coflow_proto.v1 import agent_pb2 as pb
 from coflow_proto.v1 import agent_pb2_grpc as rpc
 
-PAYLOADS = ("emulated", "tcp")
+PAYLOADS = ("none", "tcp")
 MAX_QUEUED = 256
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.05, 2.0
 _SAY_WHY_AFTER_S = 2.0
@@ -74,7 +74,7 @@ class Rack(rpc.LinkServiceServicer):
         advertise: str | None = None,
         security: Security = Security(),  # noqa: B008 (frozen)
         record: bool = False,
-        payload: str = "emulated",
+        payload: str = "none",
         store: Store | None = None,
     ) -> None:
         if payload not in PAYLOADS:

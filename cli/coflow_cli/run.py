@@ -57,7 +57,7 @@ Payload = Annotated[
     str,
     typer.Option(
         "--payload",
-        metavar="emulated|tcp",
+        metavar="none|tcp",
         help="What agents exchange: records of what they would send, or real bytes over TCP.",
     ),
 ]
@@ -127,7 +127,7 @@ def run(
     control: Control = "timetable",
     bypass_below: BypassBelow = 0.0,
     deadline_margin: DeadlineMargin = DEADLINE_MARGIN_WALL_S,
-    payload: Payload = "emulated",
+    payload: Payload = "none",
     control_delay: ControlDelay = 0.0,
     jitter: Jitter = 0.0,
     clock_skew: ClockSkew = 0.0,

@@ -163,7 +163,7 @@ def agent(
             help="Serve Prometheus metrics on this TCP port; 0 takes any free one.",
         ),
     ] = None,
-    payload: Payload = "emulated",
+    payload: Payload = "none",
     name: Annotated[
         str | None, typer.Option("--name", metavar="NAME", help="What manifests call this host.")
     ] = None,

@@ -12,7 +12,7 @@ from coflow_proto.transport import LOOPBACK, Security
 
 RUNTIMES = ("ray", "local", "virtual")
 CONTROLS = ("timetable", "reactive")
-PAYLOADS = ("emulated", "tcp")
+PAYLOADS = ("none", "tcp")
 _HOST_AND_PORT = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):(?P<port>[0-9]{1,5})")
 
 
@@ -45,7 +45,7 @@ class RunOptions:
     seed: int = 0
     faults: tuple[str, ...] = ()
     """Kills to inject, each `coordinator@T` or `agent:PORT@T`."""
-    payload: str = "emulated"
+    payload: str = "none"
     """Whether agents exchange records of what they would send, or real bytes over TCP."""
 
     def __post_init__(self) -> None:

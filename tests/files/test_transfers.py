@@ -155,7 +155,7 @@ def test_each_failure_has_its_reason_and_spares_other_coflows(tell, tmp_path, mo
         content, old = fabric.make("ant/x", MB), fabric.make("bee/old", 5)
         (tmp_path / "ant/heavy").write_bytes(b"FULL" * 100)
         (tmp_path / "ant/link").symlink_to(tmp_path / "bee/old")
-        await fabric.start(3, "bare", root=False, payload="emulated")
+        await fabric.start(3, "bare", root=False, payload="none")
         reasons = {
             File("ant", "gone", "bee", "a"): "ant: cannot read 'gone': No such file",
             File("ant", "gone", "bee", "b", size_bytes=9): "ant: cannot read 'gone': No such file",
@@ -250,7 +250,7 @@ def test_a_cancel_removes_partial_files(tell, tmp_path, away):
 @pytest.mark.parametrize(
     ("name", "options", "reason"),
     [
-        ("ant", {"root": False, "payload": "emulated"}, "cannot move files"),
+        ("ant", {"root": False, "payload": "none"}, "cannot move files"),
         ("eel", {}, "no longer named ant"),
         ("ant", {}, "'big' has changed since"),
     ],
